@@ -1,0 +1,1 @@
+"""The three applications of Jiang and Powell's paper, one a file."""

@@ -1,0 +1,17 @@
+"""The errors and warnings that callers may want to catch by name."""
+
+
+class ProblemError(ValueError):
+    """A problem's definition is wrong at some period, state or action."""
+
+
+class TooLargeError(MemoryError):
+    """A job needs more memory than the machine has, or passes a cap on its size."""
+
+
+class SlowRulesWarning(UserWarning):
+    """A problem's functions run as plain Python because numba cannot compile them."""
+
+
+class ConvergenceWarning(UserWarning):
+    """An iterative solver stopped before it reached its tolerance."""

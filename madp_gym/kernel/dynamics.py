@@ -1,0 +1,189 @@
+"""A problem's rules and noise, with the compiled objects that are built from them on demand."""
+
+import threading
+import warnings
+from typing import Any
+
+import numpy as np
+
+from madp_gym.errors import ProblemError, SlowRulesWarning
+from madp_gym.kernel import model as steps
+from madp_gym.kernel.box import Box
+from madp_gym.kernel.chain import chains
+from madp_gym.kernel.model import Model
+from madp_gym.kernel.passes import Passes
+from madp_gym.kernel.schedule import NoiseSchedule
+from madp_gym.kernel.support import Support
+from madp_gym.kernel.sweep import sweep_by_queries
+from madp_gym.native.structs import Floats, Ints
+from madp_gym.rules import interpreted
+from madp_gym.rules.compiled import CompiledRules
+from madp_gym.rules.interpreted import Interpreter
+from madp_gym.rules.query import CANDIDATES, DECIDE, TERMINAL, Query, RuleFault, Rules
+from madp_gym.rules.translate import Untranslatable
+
+_PROBES = 8
+
+
+class Dynamics:
+    """Methods here take valid int64 arrays, one state a row, and check nothing."""
+
+    def __init__(
+        self,
+        rules: Rules,
+        schedule: NoiseSchedule,
+        horizon: int | None,
+        discount: float,
+        initial_state: tuple[int, ...],
+        *,
+        has_kernel: bool,
+        compile: bool,
+    ) -> None:
+        self.rules, self.schedule, self.has_kernel = rules, schedule, has_kernel
+        self.has_terminal = rules.terminal is not None
+        self.has_constraints = rules.feasible is not None
+        self.is_external = rules.restart is not None
+        self._horizon, self._discount, self._initial_state = horizon, discount, initial_state
+        self._local = threading.local()
+        self._passes: dict[int, list[Passes]] = {}
+        self._compiled: CompiledRules | None = None
+        self._obstacle, self._is_settled = "", False
+        if compile and has_kernel:
+            try:
+                self._compiled = CompiledRules(rules)
+            except Untranslatable as obstacle:
+                self._obstacle = str(obstacle)
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether the rules run as machine code. The first call compiles them."""
+        if not self._is_settled:
+            if self._compiled:
+                try:
+                    self._compare_with_python(self._compiled)
+                except Untranslatable as obstacle:
+                    self._compiled, self._obstacle = None, str(obstacle)
+            self._is_settled = True
+            if self._obstacle:
+                notice = "this problem's functions run as plain Python, about 1,000 times slower"
+                warnings.warn(f"{notice}: {self._obstacle}", SlowRulesWarning, stacklevel=2)
+        return self._compiled is not None
+
+    def _compare_with_python(self, compiled: CompiledRules) -> None:
+        """numba differs from Python in corners, such as 2 ** -1, so spot-check a few states."""
+        fast, slow = Query(self.rules), Query(self.rules)
+        fast.engine = compiled.answer.address
+        model, interpreter = self._new_model(fast), Interpreter(self.rules, slow)
+        rng = np.random.default_rng(0)
+        for probe, state in enumerate(self.rules.grid.sample(rng, _PROBES)):
+            slow.t, slow.state[:] = rng.integers(self._horizon or 1), state
+            for question in (CANDIDATES, DECIDE, TERMINAL)[: 2 + self.has_terminal]:
+                slow.question = question
+                try:
+                    interpreter.answer()
+                    steps.ask(model, question, slow.t, state, slow.action)
+                except (ProblemError, RuleFault):
+                    break  # reported, with its place, when that state is used
+                if not _agree(fast, slow):
+                    place = self.rules.grid.describe(state)
+                    raise Untranslatable(
+                        f"compiled, they give another result at ({place}). Python and numba may "
+                        "differ there, or a variable that they read has changed"
+                    )
+                slow.action = slow.candidates[probe % slow.n_candidates]
+
+    def new_query(self) -> Query:
+        query = Query(self.rules)
+        if self.is_compiled and self._compiled:
+            query.engine = self._compiled.answer.address
+        else:
+            interpreted.attach(self.rules, query)
+        return query
+
+    def sweep_engine(self) -> int:
+        compiled = self._compiled if self.is_compiled else None
+        return (compiled.sweep if compiled else sweep_by_queries()).address
+
+    def _new_model(self, query: Query) -> Model:
+        grid = self.rules.grid
+        return Model(
+            Interpreter(self.rules, query).answer,
+            query=query,
+            noise=self.schedule.packed,
+            ndim=grid.ndim,
+            shape=np.array(grid.shape),
+            strides=np.array(grid.strides),
+            initial_state=np.array(self._initial_state),
+            n_actions=self.rules.n_actions,
+            horizon=self._horizon or 0,
+            discount=self._discount,
+            has_kernel=self.has_kernel,
+            has_terminal=self.has_terminal,
+            has_constraints=self.has_constraints,
+            is_external=self.is_external,
+        )
+
+    def new_model(self) -> Model:
+        return self._new_model(self.new_query())
+
+    @property
+    def model(self) -> Model:
+        """The calling thread's model."""
+        if not hasattr(self._local, "model"):
+            self._local.model = self.new_model()
+        return self._local.model
+
+    @property
+    def box(self) -> Box:
+        """The calling thread's workspace for expectations."""
+        if not hasattr(self._local, "box"):
+            self._local.box = Box(Support(self.model, self.schedule), self.schedule)
+        return self._local.box
+
+    def passes(self, noise: int) -> list[Passes]:
+        if noise not in self._passes:
+            shape = self.rules.grid.shape
+            self._passes[noise] = [Passes(shape, links) for links in chains(self.schedule, noise)]
+        return self._passes[noise]
+
+    def run(self, function: Any, *arguments: Any) -> Any:
+        """Call a kernel whose first argument is the model."""
+        model = self.model
+        return model.run(function, model, *arguments)
+
+    def masks(self, t: int, states: Ints) -> Any:
+        masks = np.empty((len(states), self.rules.n_actions), np.uint8)
+        self.run(steps.fill_masks, t, states, masks)
+        return masks.view(bool)
+
+    def repaired(self, t: int, states: Ints, actions: Ints) -> Ints:
+        actions = actions.copy()
+        self.run(steps.repair_all, t, states, actions)
+        return actions
+
+    def random_actions(self, t: int, states: Ints, keys: Ints) -> Ints:
+        actions = np.empty(len(states), np.int64)
+        self.run(steps.draw_actions, t, states, keys, actions)
+        return actions
+
+    def step(self, t: int, states: Ints, actions: Ints, keys: Ints) -> tuple[Ints, Floats]:
+        following, rewards = np.empty_like(states), np.empty(len(states))
+        self.run(steps.step_all, t, states, actions, keys, following, rewards)
+        return following, rewards
+
+    def terminal_rewards(self, states: Ints) -> Floats:
+        rewards = np.zeros(len(states))
+        if self.has_terminal:
+            self.run(steps.fill_terminal, states, rewards)
+        return rewards
+
+
+def _agree(one: Query, other: Query) -> bool:
+    def answer(query: Query) -> Any:
+        if query.question == CANDIDATES:
+            return query.candidates[: query.n_candidates]
+        n = query.count if query.question == DECIDE else 0
+        return np.concatenate([[query.reward], query.weights[:n], query.posts[:n].ravel()])
+
+    first, second = answer(one), answer(other)
+    return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-6, atol=1e-9))

@@ -1,0 +1,65 @@
+"""The named instances, and their registration with Gymnasium."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+
+from madp_gym.applications.glycemic import glycemic_control
+from madp_gym.applications.stopping import optimal_stopping
+from madp_gym.applications.storage import energy_storage
+from madp_gym.arguments import one_of
+from madp_gym.env import ProblemEnv
+from madp_gym.problem import Problem
+from madp_gym.vector import ProblemVectorEnv
+
+_INSTANCES: dict[str, tuple[Callable[..., Problem], dict[str, Any]]] = {
+    **{f"OptimalStopping-R{n}": (optimal_stopping, {"dimensions": n}) for n in range(3, 13)},
+    "EnergyStorage-S1": (energy_storage, {"capacity": 30}),
+    "EnergyStorage-S2": (energy_storage, {"capacity": 50, "renewable_reach": 5, "renewable_std": 3}),
+    "GlycemicControl-G1": (glycemic_control, {"treatment_cost": 0}),
+    "GlycemicControl-G2": (glycemic_control, {"treatment_cost": 2}),
+}
+IDS = tuple(_INSTANCES)
+
+
+def make_problem(id: str, **keywords: Any) -> Problem:
+    """The problem behind an environment id, with any of its parameters changed."""
+    id = one_of("id", id.removeprefix("madp_gym:") if isinstance(id, str) else id, IDS)
+    build, defaults = _INSTANCES[id]
+    for keyword in keywords:
+        try:
+            one_of(f"keyword for {id}:", keyword, inspect.signature(build).parameters)
+        except ValueError as error:
+            raise TypeError(str(error)) from None
+    problem = build(**{**defaults, **keywords})
+    changed = {k: v for k, v in keywords.items() if k not in defaults or repr(v) != repr(defaults[k])}
+    problem.name, problem._recipe = id, (make_problem, {"id": id, **changed})
+    return problem
+
+
+def make_env(
+    instance: str, obs_type: str = "discrete", render_mode: str | None = None, **keywords: Any
+) -> ProblemEnv:
+    return ProblemEnv(make_problem(instance, **keywords), obs_type, render_mode)
+
+
+def make_vector_env(instance: str, num_envs: int = 1, **keywords: Any) -> ProblemVectorEnv:
+    own = ("obs_type", "render_mode", "autoreset_mode")
+    options = {name: keywords.pop(name) for name in own if name in keywords}
+    return ProblemVectorEnv(make_problem(instance, **keywords), num_envs, **options)
+
+
+# gym.make reads the render modes from the entry point.
+make_env.metadata = ProblemEnv.metadata  # type: ignore[attr-defined]
+
+
+def register_all() -> None:
+    for id in IDS:
+        gym.register(
+            id,
+            entry_point=f"{__name__}:make_env",
+            vector_entry_point=f"{__name__}:make_vector_env",
+            kwargs={"instance": id},
+        )

@@ -1,0 +1,184 @@
+"""The loops into which `compiled` inlines a problem's functions.
+
+`rules` is a module that holds those functions. A fault here only has to be noticed: the
+interpreter replays the query to say what went wrong.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from madp_gym.arguments import PROBABILITY_TOLERANCE
+from madp_gym.native.jit import renamed
+from madp_gym.native.pointers import floats_at, two_floats
+from madp_gym.rules.levels import as_tuple
+from madp_gym.rules.query import (
+    CANDIDATES,
+    DECIDE,
+    LEAST_WEIGHT,
+    MASK,
+    MOST_OUTCOMES,
+    REPAIR,
+    Query,
+    RuleFault,
+    beats,
+    query_at,
+    span_at,
+)
+
+
+def _compiler(rules: Any, **options: Any) -> Callable[[Any], Any]:
+    options.update(no_cpython_wrapper=True, no_cfunc_wrapper=True, fastmath={"contract"})
+    return lambda function: numba.njit(renamed(function, rules.__name__), **options)
+
+
+def emitting(locate: Any, number: Any, ndim: int) -> Callable[..., None]:
+    """What happens to each weighted post-decision state.
+
+    A sink is (sums, averaging, table, query). When averaging, the state's value in the table
+    joins `sums[1]`; otherwise the state is written into the query. `sums[0]` totals the weights.
+    """
+
+    def emit(sink: Any, pair: Any) -> None:
+        sums, averaging, table, query = sink
+        weight, state = pair[0], as_tuple(pair[1])
+        if len(pair) != 2 or len(state) != ndim or not weight >= LEAST_WEIGHT:
+            raise ValueError
+        levels = locate(state)
+        position = number(levels)
+        if position < 0:
+            if weight > 0:
+                raise ValueError
+            return
+        sums[0] += weight
+        if averaging:
+            sums[1] += weight * floats_at(table)[position]
+        elif weight > 0:
+            if query.count == MOST_OUTCOMES:
+                raise ValueError
+            query.weights[query.count] = weight
+            for k in range(ndim):
+                query.posts[query.count * ndim + k] = levels[k]
+            query.count += 1
+
+    return emit
+
+
+def _deciding(rules: Any) -> Any:
+    @_compiler(rules, forceinline=True)
+    def decide(t: int, state: Any, action: int, tables: Any, query: Query) -> Any:
+        """The action carried out, its reward and, given tables, the value that it leads to."""
+        carried = rules.override(t, state, action)
+        if not 0 <= carried < rules.N_ACTIONS:
+            raise RuleFault
+        reward = rules.SIGN * rules.reward(t, state, carried)
+        sums = two_floats()
+        sums[0] = sums[1] = 0.0
+        averaging, table = False, 0
+        if tables is not None:
+            averaging, table = True, tables[carried]
+        rules.outcomes(t, state, carried, (sums, averaging, table, query))
+        if not (abs(sums[0] - 1) <= PROBABILITY_TOLERANCE and abs(reward) < np.inf):
+            raise RuleFault
+        return carried, reward, sums[1]
+
+    return decide
+
+
+def answering(rules: Any) -> Callable[[int], int]:
+    decide = _deciding(rules)
+
+    @_compiler(rules)
+    def repaired(t: int, state: Any, action: int) -> int:
+        if rules.feasible(t, state, action):
+            return action
+        for attempt in range(1 if rules.HAS_REPAIR else 2 * rules.N_ACTIONS):
+            distance = (attempt // 2 + 1) * (1 if attempt % 2 else -1)
+            other = rules.repair(t, state, action) if rules.HAS_REPAIR else action + distance
+            if 0 <= other < rules.N_ACTIONS and rules.feasible(t, state, other):
+                return other
+        raise RuleFault
+
+    @_compiler(rules)
+    def respond(query: Query) -> bool:
+        t, state, question = query.t, rules.decode(query.state), query.question
+        if question == DECIDE:
+            query.count = 0
+            query.carried, query.reward, _ = decide(t, state, query.action, None, query)
+        elif question == CANDIDATES:
+            count = 0
+            for action in rules.candidates(t, state):
+                if not 0 <= action < rules.N_ACTIONS or count == rules.N_ACTIONS:
+                    return False
+                query.candidates[count] = action
+                count += 1 if rules.feasible(t, state, action) else 0
+            query.n_candidates = count
+            return count > 0
+        elif question == MASK:
+            mask, any_feasible = query.mask, False
+            for action in range(rules.N_ACTIONS):
+                allowed = bool(rules.feasible(t, state, action))
+                mask[action] = allowed
+                any_feasible |= allowed
+            return any_feasible
+        elif question == REPAIR:
+            query.carried = repaired(t, state, query.action)
+        else:
+            query.reward = rules.SIGN * rules.terminal(state)
+            return abs(query.reward) < np.inf
+        return True
+
+    rules.respond = respond
+
+    def answer(address: int) -> int:
+        query = query_at(address)
+        try:
+            query.answered = rules.respond(query)
+        except Exception:
+            query.answered = 0
+        return 0
+
+    return answer
+
+
+def sweeping(rules: Any) -> Callable[[int], int]:
+    decide = _deciding(rules)
+
+    @_compiler(rules)
+    def back_up(span: Any) -> bool:
+        t, discount, tables, query = span.t, span.discount, span.tables, span.query
+        values, actions, follow = span.values, span.actions, span.follow
+        first, stop = span.first, span.first + span.count
+        for row in range(first // rules.WIDTH, (stop - 1) // rules.WIDTH + 1):
+            head, origin = rules.head(row), row * rules.WIDTH - first
+            for level in range(max(0, -origin), min(rules.WIDTH, stop - first - origin)):
+                state, index = head + rules.tail(level), origin + level
+                if follow:
+                    _, reward, future = decide(t, state, actions[index], tables, query)
+                    values[index] = reward + discount * future
+                    continue
+                best, best_action = -np.inf, -1
+                for action in rules.candidates(t, state):
+                    if not 0 <= action < rules.N_ACTIONS:
+                        return False
+                    if rules.feasible(t, state, action):
+                        _, reward, future = decide(t, state, action, tables, query)
+                        value = reward + discount * future
+                        if beats(value, action, best, best_action):
+                            best, best_action = value, action
+                if best_action < 0:
+                    return False
+                values[index], actions[index] = best, best_action
+        return True
+
+    rules.back_up = back_up
+
+    def sweep(address: int) -> int:
+        try:
+            return int(rules.back_up(span_at(address)))
+        except Exception:
+            return 0
+
+    return sweep
