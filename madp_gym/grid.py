@@ -14,6 +14,7 @@ State = tuple[int, ...]
 
 # A computed value this close to a level, relative to the spacing, is that level.
 LEVEL_TOLERANCE = 1e-6
+MOST_AXES = 64
 _MOST_STATES = 2**62
 
 
@@ -94,6 +95,8 @@ class Grid:
         self.axes = (axes,) if isinstance(axes, Axis) else tuple(axes)
         if not self.axes or not all(isinstance(axis, Axis) for axis in self.axes):
             raise TypeError("axes must be a list such as [Axis('stock', range(11), +1)]")
+        if len(self.axes) > MOST_AXES:
+            raise ValueError(f"a grid has at most {MOST_AXES} axes, got {len(self.axes)}")
         self.names = tuple(axis.name for axis in self.axes)
         if len(set(self.names)) < len(self.names):
             raise ValueError(f"axis names must be distinct, got {self.names}")

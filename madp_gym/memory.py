@@ -1,8 +1,10 @@
-"""Refusing a job that would not fit, before it allocates anything."""
+"""Allocating tables, and refusing a job that would not fit before it allocates anything."""
 
 from pathlib import Path
 
+import numpy as np
 import psutil
+from numpy.typing import NDArray
 
 from madp_gym.errors import TooLargeError
 
@@ -38,3 +40,9 @@ def require_memory(size: int, job: str, advice: str = "") -> None:
     if not fits(size):
         need, have = format_bytes(size), format_bytes(available_bytes())
         raise TooLargeError(f"{job} needs {need} of memory, and {have} is free. {advice}".strip())
+
+
+def aligned_floats(count: int) -> NDArray[np.float64]:
+    """Zeros that start on a cache line, where wide vector loads run nearly twice as fast."""
+    raw = np.zeros(count + 8)
+    return raw[-raw.ctypes.data // 8 % 8 :][:count]

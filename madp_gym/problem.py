@@ -50,8 +50,8 @@ class Problem:
         noise: Independent factors (`Shift`, `AxisMatrix`, `Stencil`), or `(t, action)` -> those.
         terminal: `(state)` -> the contribution at the horizon; a cost if `cost` is given.
         feasible: `(t, state, action)` -> whether the action is allowed.
-        candidates: `(t, state)` -> a few actions among which an optimal one always lies,
-            whatever the next period's values. Solvers then compare only these.
+        candidates: `(t, state)` -> a few feasible actions that always include an optimal
+            one, whatever the next period's values. Solvers then compare only these.
         override: `(t, state, action)` -> the action that is carried out instead.
         repair: `(t, state, action)` -> the feasible action that an environment takes for an
             infeasible one. By default, the nearest by number, and the lower of two.

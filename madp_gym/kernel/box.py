@@ -4,12 +4,12 @@ The successors of a decision lie in a small box, a product of a few levels of ea
 holds the values fills that box at once, and the box is then averaged like a table.
 """
 
-import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from madp_gym.kernel.schedule import NoiseSchedule
+from madp_gym.kernel.schedule import NoiseSchedule, starts
 from madp_gym.kernel.support import Support
 from madp_gym.memory import require_memory
 from madp_gym.native.jit import inner
@@ -38,35 +38,31 @@ class Box(Struct):
     state: Ints
     scratch: Ints
 
-    def __init__(self, support: Support, schedule: NoiseSchedule) -> None:
-        grid = schedule.grid
-        largest = max(math.prod(schedule.outcome_counts(n)) for n in range(len(schedule.noises)))
-        capacity = min(max(largest, _SHARED_CELLS), grid.size)
+    def __init__(self, shape: Sequence[int], capacity: int) -> None:
         require_memory(8 * capacity, "the box of successors of one state")
         super().__init__(
-            support=support,
-            ndim=grid.ndim,
-            axis_start=support.axis_start,
-            counts=np.zeros(grid.ndim, np.int64),
-            levels=np.zeros(sum(grid.shape), np.int64),
-            strides=np.zeros(grid.ndim, np.int64),
-            place=np.zeros(sum(grid.shape), np.int64),
+            ndim=len(shape),
+            axis_start=starts(shape),
+            counts=np.zeros(len(shape), np.int64),
+            levels=np.zeros(sum(shape), np.int64),
+            strides=np.zeros(len(shape), np.int64),
+            place=np.zeros(sum(shape), np.int64),
             capacity=capacity,
             values=np.empty(capacity),
-            state=np.zeros(grid.ndim, np.int64),
+            state=np.zeros(len(shape), np.int64),
             scratch=np.empty(0, np.int64),
         )
+
+    @classmethod
+    def for_successors(cls, support: Support, schedule: NoiseSchedule) -> "Box":
+        grid = schedule.grid
+        box = cls(grid.shape, min(max(schedule.most_outcomes, _SHARED_CELLS), grid.size))
+        box.support = support
+        return box
 
     def reserve(self, words: int) -> None:
         if len(self.scratch) < words:
             self.scratch = np.empty(2 * words, np.int64)
-
-    @method
-    def around(self, state: Ints) -> None:
-        """Shrink to a single state."""
-        for k in range(self.ndim):
-            self.counts[k], self.strides[k], self.levels[self.axis_start[k]] = 1, 1, state[k]
-        self.volume = 1
 
     @method
     def include(self, axis: int, level: int) -> None:
@@ -87,7 +83,7 @@ class Box(Struct):
             for slot in range(self.counts[k]):
                 self.place[start + self.levels[start + slot]] = slot * volume
             volume *= self.counts[k]
-        self.volume, self.support.noise = volume, -1
+        self.volume = volume
 
     @method
     def state_of(self, cell: int) -> Ints:
@@ -142,6 +138,7 @@ def enclose(box: Box, first: int) -> int:
             box.include(axis, other[axis])
         stop += 1
     box.lay_out()
+    box.support.noise = -1  # its lists point into the previous box
     return stop
 
 

@@ -42,6 +42,7 @@ class Dynamics:
         self.rules, self.schedule, self.has_kernel = rules, schedule, has_kernel
         self.has_terminal = rules.terminal is not None
         self.has_constraints = rules.feasible is not None
+        self.has_single_post_state = has_kernel and not rules.yields_outcomes
         self.is_external = rules.restart is not None
         self._horizon, self._discount, self._initial_state = horizon, discount, initial_state
         self._local = threading.local()
@@ -137,7 +138,7 @@ class Dynamics:
     def box(self) -> Box:
         """The calling thread's workspace for expectations."""
         if not hasattr(self._local, "box"):
-            self._local.box = Box(Support(self.model, self.schedule), self.schedule)
+            self._local.box = Box.for_successors(Support(self.model, self.schedule), self.schedule)
         return self._local.box
 
     def passes(self, noise: int) -> list[Passes]:

@@ -78,7 +78,7 @@ class Model(Struct):
     def terminal_reward(self, state: Ints) -> float:
         if not self.has_terminal:
             return 0.0
-        self.query.about(self.horizon, state)
+        self.query.about(self.query.t, state)
         self.query.ask(TERMINAL, 0)
         return self.query.reward
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from madp_gym.kernel.chain import Link
 from madp_gym.kernel.schedule import joined, starts
+from madp_gym.memory import aligned_floats
 from madp_gym.native.jit import inner, kernel
 from madp_gym.native.pointers import at
 from madp_gym.native.structs import Floats, Ints, Struct
@@ -23,6 +24,7 @@ from madp_gym.native.tiles import PANEL, TALL, across_rows, eight_rows, four_row
 _LEAF_CELLS = 2**16
 _TASK_CELLS = 2**21
 _SMALL_TABLE = 2**15
+_STRIP_CELLS = 2**12
 
 
 class Plan(Struct):
@@ -68,7 +70,7 @@ def _tallest(matrix: Any, rows: Any) -> int:
 
     def work(tallest: int) -> int:
         blocks = _cut(rows[middle : middle + 2 * TALL], tallest)
-        return sum(len(_columns(matrix, block)) * max(len(block), 2) + 8 for block in blocks)
+        return sum(len(_columns(matrix, block)) * (len(block) + 2) + 8 for block in blocks)
 
     return min((TALL, 4, 1), key=work)
 
@@ -161,41 +163,39 @@ _local = threading.local()
 
 def _thread_buffer(cells: int) -> Floats:
     if len(getattr(_local, "buffer", ())) <= cells:
-        _local.buffer = np.empty(cells + 1)
+        _local.buffer = aligned_floats(cells + 1)
     return _local.buffer
 
 
 @inner
 def _multiply(plan: Plan, axis: int, group: int, source: Floats, out: Floats, repeats: int) -> None:
     """Apply one group of blocks to `repeats` consecutive slabs."""
-    width = plan.width[axis]
-    source_step = plan.channels[axis] * plan.shape[axis] * width
-    out_step = plan.channels[axis + 1] * plan.shape[axis] * width
+    width, n_lines = plan.width[axis], plan.channels[axis] * plan.shape[axis]
+    source_step, out_step = n_lines * width, plan.channels[axis + 1] * plan.shape[axis] * width
+    first, stop = plan.block_start[group], plan.block_start[group + 1]
     # Columns go in strips, so that the blocks of a group find their source in the L1 cache.
-    for strip in range(0, width, 4 * PANEL):
-        strip_end = min(strip + 4 * PANEL, width)
-        for block in range(plan.block_start[group], plan.block_start[group + 1]):
+    strip = width if stop - first == 1 else (_STRIP_CELLS // (n_lines * PANEL) + 1) * PANEL
+    for left in range(0, width, strip):
+        right = min(left + strip, width)
+        for block in range(first, stop):
             weights = at(plan.weights, plan.weight_start[block])
             reads = at(plan.reads, plan.read_start[block])
             writes = at(plan.writes, plan.write_start[block])
             n = plan.read_start[block + 1] - plan.read_start[block]
             height = plan.write_start[block + 1] - plan.write_start[block]
-            if width == 1:
-                for slab in range(repeats):
-                    target = at(out, slab * out_step + writes[0])
-                    across_rows(weights, reads, n, at(source, slab * source_step), target, height)
-                continue
-            for column in range(strip, strip_end, PANEL):
-                lanes = min(PANEL, width - column)
-                for slab in range(repeats):
-                    given = at(source, slab * source_step + column)
-                    target = at(out, slab * out_step + column)
+            for slab in range(repeats):
+                given, target = at(source, slab * source_step), at(out, slab * out_step)
+                if width == 1:
+                    across_rows(weights, reads, n, given, at(target, writes[0]), height)
+                    continue
+                for column in range(left, right, PANEL):
+                    lines, sums, lanes = at(given, column), at(target, column), right - column
                     if height == 1:
-                        one_row(weights, reads, n, given, writes, target, lanes)
+                        one_row(weights, reads, n, lines, writes, sums, lanes)
                     elif height == 4:
-                        four_rows(weights, reads, n, given, writes, target, lanes)
+                        four_rows(weights, reads, n, lines, writes, sums, lanes)
                     else:
-                        eight_rows(weights, reads, n, given, writes, target, lanes)
+                        eight_rows(weights, reads, n, lines, writes, sums, lanes)
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Which noise acts after each (period, action), with equal noises stored once."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -104,6 +105,10 @@ class NoiseSchedule:
             else int(np.diff(self.matrices[factor.identity].indptr).max())
             for factor in self.noises[noise]
         ]
+
+    @functools.cached_property
+    def most_outcomes(self) -> int:
+        return max(math.prod(self.outcome_counts(noise)) for noise in range(len(self.noises)))
 
     def _rows(self, factor: Factor) -> tuple[Any, Any, Any]:
         """A factor's row lengths, targets and weights."""

@@ -7,16 +7,16 @@ import numpy as np
 
 from madp_gym.errors import ProblemError
 from madp_gym.kernel.model import Model, ask, fill_terminal
+from madp_gym.memory import aligned_floats
 from madp_gym.native.jit import callback, inner, kernel
 from madp_gym.native.pointers import at, call, floats_at
 from madp_gym.native.structs import Floats, Ints
 from madp_gym.native.threads import in_parallel
-from madp_gym.rules.query import CANDIDATES, DECIDE, Span, beats, span_at
+from madp_gym.rules.query import CANDIDATES, DECIDE, TILE, Span, beats, span_at
 
 if TYPE_CHECKING:
     from madp_gym.problem import Problem
 
-_TILE = 2**11
 _TASK_STATES = 2**19
 
 
@@ -36,7 +36,7 @@ def workspace_bytes(problem: "Problem") -> int:
 
 def terminal_table(problem: "Problem") -> Floats:
     """The terminal contribution of every state, flat."""
-    table, dynamics = np.zeros(problem.grid.size), problem._dynamics
+    table, dynamics = aligned_floats(problem.grid.size), problem._dynamics
 
     def task(first: int, stop: int) -> None:
         dynamics.run(fill_terminal, problem.grid.states(np.arange(first, stop)), table[first:stop])
@@ -71,7 +71,7 @@ class Sweep:
             source = following
             for passes in self._dynamics.passes(noise):
                 if used == len(self._averages):
-                    self._averages.append(np.empty(len(following)))
+                    self._averages.append(aligned_floats(len(following)))
                 target = self._averages[used] if source is following else np.empty(len(following))
                 passes.apply(source, target)
                 self._averages[used] = source = target
@@ -84,9 +84,9 @@ class Sweep:
         engine, tables = dynamics.sweep_engine(), self._average(t, following)
         # Decisions mostly move the first axis. Taking a tile at all of its levels before the
         # next tile finds their successors in cache.
-        n_slabs = grid.shape[0] if grid.strides[0] >= 4 * _TILE else 1
+        n_slabs = grid.shape[0] if grid.strides[0] >= 4 * TILE else 1
         slab = grid.size // n_slabs
-        tile = _TILE // grid.shape[-1] * grid.shape[-1] or _TILE
+        tile = TILE // grid.shape[-1] * grid.shape[-1] or TILE
 
         def task(first: int, stop: int) -> None:
             model = dynamics.model
@@ -96,7 +96,7 @@ class Sweep:
             if failed >= 0:
                 _explain(problem, model, t, range(failed, failed + span.count))
 
-        per_task = min(2 * _TASK_STATES // min(problem.n_actions, 64), grid.size // 4 + _TILE)
+        per_task = min(2 * _TASK_STATES // min(problem.n_actions, 64), grid.size // 4 + TILE)
         step = tile * max(per_task // (n_slabs * tile), 1) if dynamics.is_compiled else tile
         in_parallel(task, slab, step, serial=not dynamics.is_compiled)
 

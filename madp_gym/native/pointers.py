@@ -3,7 +3,7 @@
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import types
 from numba.extending import intrinsic
 
 from madp_gym.native.jit import inlined
@@ -41,14 +41,18 @@ def address_of(typing: Any, pointer: Any) -> Any:
     return types.int64(pointer), generate
 
 
-@intrinsic
-def two_floats(typing: Any) -> Any:
-    """Stack space that the optimiser turns into registers."""
+def on_stack(element: Any, count: int) -> Any:
+    """A function that gives stack space, which the optimiser knows nothing else points into."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return cgutils.alloca_once(builder, ir.DoubleType(), size=2)
+    @intrinsic
+    def allocate(typing: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            with builder.goto_entry_block():
+                return builder.alloca(context.get_value_type(element), count)
 
-    return types.CPointer(types.float64)(), generate
+        return types.CPointer(element)(), generate
+
+    return allocate
 
 
 @intrinsic

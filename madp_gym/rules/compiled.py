@@ -24,7 +24,7 @@ def _grid_functions(rules: Rules) -> dict[str, Any]:
     They are generated as text because a tuple of mixed types cannot be built in a loop.
     """
     grid = rules.grid
-    scope: dict[str, Any] = {"by_offset": level_by_offset, "by_search": level_by_search}
+    scope: dict[str, Any] = {"by_offset": level_by_offset, "by_search": level_by_search, "np": np}
     value_of, levels = [], []
     for k, axis in enumerate(grid.axes):
         if not axis.is_numeric:
@@ -39,7 +39,12 @@ def _grid_functions(rules: Rules) -> dict[str, Any]:
             levels.append(f"by_search(state[{k}], values{k}, {axis.tolerance!r}), ")
     width, leading = grid.shape[-1], range(grid.ndim - 1)
     indexed = "".join(value.format(f"index[{k}]") + ", " for k, value in enumerate(value_of))
-    in_row = (f"row // {grid.strides[k] // width} % {grid.shape[k]}" for k in leading)
+    # Unsigned, so that the compiler knows each level's range and drops the checks on it.
+    in_row = (
+        f"np.int64(np.uint64(row) // np.uint64({grid.strides[k] // width})"
+        f" % np.uint64({grid.shape[k]}))"
+        for k in leading
+    )
     head = "".join(value_of[k].format(level) + ", " for k, level in enumerate(in_row))
     valid = " & ".join(f"(levels[{k}] >= 0)" for k in range(grid.ndim))
     number = " + ".join(f"levels[{k}] * {stride}" for k, stride in enumerate(grid.strides))
@@ -48,7 +53,7 @@ def _grid_functions(rules: Rules) -> dict[str, Any]:
         f"def head(row): return ({head})\n"
         f"def tail(level): return ({value_of[-1].format('level')},)\n"
         f"def locate(state): return ({''.join(levels)})\n"
-        f"def number(levels): return {number} if {valid} else -1\n",
+        f"def number(levels): return {number}, {valid}\n",
         scope,
     )
     return {name: scope[name] for name in ("decode", "head", "tail", "locate", "number")}
@@ -96,6 +101,7 @@ class CompiledRules:
             "WIDTH": rules.grid.shape[-1],
             "N_ACTIONS": n_actions,
             "SIGN": rules.sign,
+            "HAS_CANDIDATES": rules.candidates is not None,
             "HAS_REPAIR": rules.repair is not None,
         }
         translator = Translator()

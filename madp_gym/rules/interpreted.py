@@ -110,7 +110,7 @@ class Interpreter:
         if not self.rules.post_state:
             return [(1.0, self.state)]
         result = self._apply("post_state", action)
-        if not inspect.isgeneratorfunction(self.rules.post_state):
+        if not self.rules.yields_outcomes:
             return [(1.0, result)]
         if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in result):
             raise self._fail("post_state must yield (probability, state) pairs", action)
@@ -146,6 +146,9 @@ class Interpreter:
             actions = [self._action("candidates", action) for action in listed]
             if len(actions) > self.rules.n_actions:
                 raise self._fail("candidates lists an action twice")
+            for action in actions:
+                if self.rules.feasible and not self._apply("feasible", action):
+                    raise self._fail("candidates lists this action, which is infeasible", action)
         allowed = self._feasible(actions)
         self.query.n_candidates = len(allowed)
         self.query.candidates[: len(allowed)] = allowed

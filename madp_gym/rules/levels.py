@@ -29,7 +29,7 @@ def level_by_offset(value: Any, lowest: int, size: int) -> int:
         level = int(np.rint(value)) - lowest
     else:
         level = int(value) - lowest
-    return level if level < size else -1
+    return level if np.uint64(level) < np.uint64(size) else -1
 
 
 def level_by_search(value: Any, values: Any, tolerance: float) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 
 from madp_gym.arguments import PROBABILITY_TOLERANCE
 from madp_gym.native.jit import renamed
-from madp_gym.native.pointers import floats_at, two_floats
+from madp_gym.native.pointers import copy, floats_at, on_stack
 from madp_gym.rules.levels import as_tuple
 from madp_gym.rules.query import (
     CANDIDATES,
@@ -21,12 +21,16 @@ from madp_gym.rules.query import (
     MASK,
     MOST_OUTCOMES,
     REPAIR,
+    TILE,
     Query,
     RuleFault,
     beats,
     query_at,
     span_at,
 )
+
+two_floats = on_stack(numba.float64, 2)
+row_floats, row_ints = on_stack(numba.float64, TILE), on_stack(numba.int64, TILE)
 
 
 def _compiler(rules: Any, **options: Any) -> Callable[[Any], Any]:
@@ -44,17 +48,14 @@ def emitting(locate: Any, number: Any, ndim: int) -> Callable[..., None]:
     def emit(sink: Any, pair: Any) -> None:
         sums, averaging, table, query = sink
         weight, state = pair[0], as_tuple(pair[1])
-        if len(pair) != 2 or len(state) != ndim or not weight >= LEAST_WEIGHT:
+        if len(pair) != 2 or len(state) != ndim:
             raise ValueError
         levels = locate(state)
-        position = number(levels)
-        if position < 0:
-            if weight > 0:
-                raise ValueError
-            return
-        sums[0] += weight
+        position, is_on_grid = number(levels)
+        is_valid = (weight >= LEAST_WEIGHT) & (is_on_grid | (weight <= 0))
+        sums[0] += weight if is_valid else np.nan
         if averaging:
-            sums[1] += weight * floats_at(table)[position]
+            sums[1] += weight * floats_at(table)[position if is_on_grid else 0]
         elif weight > 0:
             if query.count == MOST_OUTCOMES:
                 raise ValueError
@@ -80,9 +81,7 @@ def _deciding(rules: Any) -> Any:
         if tables is not None:
             averaging, table = True, tables[carried]
         rules.outcomes(t, state, carried, (sums, averaging, table, query))
-        if not (abs(sums[0] - 1) <= PROBABILITY_TOLERANCE and abs(reward) < np.inf):
-            raise RuleFault
-        return carried, reward, sums[1]
+        return carried, reward, sums[1], abs(sums[0] - 1 + 0 * reward) <= PROBABILITY_TOLERANCE
 
     return decide
 
@@ -106,14 +105,18 @@ def answering(rules: Any) -> Callable[[int], int]:
         t, state, question = query.t, rules.decode(query.state), query.question
         if question == DECIDE:
             query.count = 0
-            query.carried, query.reward, _ = decide(t, state, query.action, None, query)
+            query.carried, query.reward, _, is_valid = decide(t, state, query.action, None, query)
+            return is_valid
         elif question == CANDIDATES:
             count = 0
             for action in rules.candidates(t, state):
                 if not 0 <= action < rules.N_ACTIONS or count == rules.N_ACTIONS:
                     return False
-                query.candidates[count] = action
-                count += 1 if rules.feasible(t, state, action) else 0
+                if rules.feasible(t, state, action):
+                    query.candidates[count] = action
+                    count += 1
+                elif rules.HAS_CANDIDATES:
+                    return False
             query.n_candidates = count
             return count > 0
         elif question == MASK:
@@ -150,28 +153,43 @@ def sweeping(rules: Any) -> Callable[[int], int]:
     def back_up(span: Any) -> bool:
         t, discount, tables, query = span.t, span.discount, span.tables, span.query
         values, actions, follow = span.values, span.actions, span.follow
-        first, stop = span.first, span.first + span.count
+        first, stop, all_valid = span.first, span.first + span.count, True
+        # On the stack, these cannot alias the tables, so the loop over a row can be vectorised.
+        best_values, best_actions = row_floats(), row_ints()
+        if rules.N_ACTIONS <= 16:
+            tables = row_ints()
+            copy(span.tables, tables, rules.N_ACTIONS)
         for row in range(first // rules.WIDTH, (stop - 1) // rules.WIDTH + 1):
             head, origin = rules.head(row), row * rules.WIDTH - first
-            for level in range(max(0, -origin), min(rules.WIDTH, stop - first - origin)):
-                state, index = head + rules.tail(level), origin + level
-                if follow:
-                    _, reward, future = decide(t, state, actions[index], tables, query)
+            low, count = 0, rules.WIDTH
+            if rules.WIDTH > TILE:
+                low = max(0, -origin)
+                count = min(rules.WIDTH, stop - first - origin) - low
+            if follow:
+                for level in range(low, low + count):
+                    state, index = head + rules.tail(level), origin + level
+                    _, reward, future, is_valid = decide(t, state, actions[index], tables, query)
                     values[index] = reward + discount * future
-                    continue
-                best, best_action = -np.inf, -1
+                    all_valid &= is_valid
+                continue
+            for i in range(count):
+                state, best, best_action = head + rules.tail(low + i), -np.inf, -1
                 for action in rules.candidates(t, state):
                     if not 0 <= action < rules.N_ACTIONS:
                         return False
-                    if rules.feasible(t, state, action):
-                        _, reward, future = decide(t, state, action, tables, query)
+                    if rules.HAS_CANDIDATES or rules.feasible(t, state, action):
+                        _, reward, future, is_valid = decide(t, state, action, tables, query)
                         value = reward + discount * future
+                        all_valid &= is_valid
                         if beats(value, action, best, best_action):
                             best, best_action = value, action
-                if best_action < 0:
+                all_valid &= best_action >= 0
+                if rules.HAS_CANDIDATES and not (all_valid and rules.feasible(t, state, best_action)):
                     return False
-                values[index], actions[index] = best, best_action
-        return True
+                best_values[i], best_actions[i] = best, best_action
+            for i in range(count):
+                values[origin + low + i], actions[origin + low + i] = best_values[i], best_actions[i]
+        return all_valid
 
     rules.back_up = back_up
 

@@ -1,6 +1,8 @@
 """The record through which kernels put questions to a problem's rules."""
 
 import dataclasses
+import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +25,8 @@ START = 6  # posts
 GOES_ON, TERMINATED, TRUNCATED = 0, 1, 2
 
 MOST_OUTCOMES = 2**16
+# The most states in a `Span`. It holds whole rows of the grid, unless a row is longer than this.
+TILE = 2**11
 # 1 - p can round to just below zero.
 LEAST_WEIGHT = -1e-12
 # Action values this close, relative to their size, differ by rounding only.
@@ -45,6 +49,11 @@ class Rules:
     repair: Callable[..., Any] | None = None
     simulate: Callable[..., Any] | None = None
     restart: Callable[..., Any] | None = None
+
+    @functools.cached_property
+    def yields_outcomes(self) -> bool:
+        function: Any = getattr(self.post_state, "py_func", self.post_state)
+        return any(map(inspect.isgeneratorfunction, (function, type(function).__call__)))
 
 
 class RuleFault(Exception):
@@ -127,4 +136,4 @@ query_at, span_at = caster(Query), caster(Span)
 def beats(value: float, action: int, best: float, best_action: int) -> bool:
     """Whether an action displaces the best so far. Ties go to the lowest action."""
     margin = TIE * abs(value)
-    return value > best + margin if action > best_action else value >= best - margin
+    return (value - margin > best) | ((value + margin >= best) & (action < best_action))
