@@ -1,7 +1,7 @@
 """The state space: named axes with natural values and a direction each."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ State = tuple[int, ...]
 LEVEL_TOLERANCE = 1e-6
 MOST_AXES = 64
 _MOST_STATES = 2**62
+_CHUNK = 2**14
 
 
 class Axis:
@@ -161,6 +162,15 @@ class Grid:
     def states(self, numbers: Any) -> NDArray[np.int64]:
         """The states at these positions in C order, one a row."""
         return np.asarray(numbers, np.int64)[..., None] // self.strides % self.shape
+
+    def tabulate(self, function: Callable[[NDArray[np.int64]], Any], dtype: Any) -> NDArray[Any]:
+        """A flat table of `function(states)` over all states, computed in chunks."""
+        require_memory(self.size * np.dtype(dtype).itemsize, f"a table of {self.size:,} states")
+        table = np.empty(self.size, dtype)
+        for first in range(0, self.size, _CHUNK):
+            numbers = np.arange(first, min(first + _CHUNK, self.size))
+            table[first : first + _CHUNK] = function(self.states(numbers))
+        return table
 
     def sample(self, rng: np.random.Generator, count: int) -> NDArray[np.int64]:
         return rng.integers(self.shape, size=(count, self.ndim))

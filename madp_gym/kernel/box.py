@@ -22,7 +22,7 @@ _SHARED_CELLS = 2**20
 class Box(Struct):
     """Axis k has `counts[k]` increasing levels, from `levels[axis_start[k]]` on.
 
-    `values` holds the cells in C order. `scratch` is for whoever fills them.
+    `values` holds the cells in C order. `spare` and `scratch` are for whoever fills them.
     """
 
     support: Support
@@ -35,11 +35,12 @@ class Box(Struct):
     place: Ints
     capacity: int
     values: Floats
+    spare: Floats
     state: Ints
     scratch: Ints
 
     def __init__(self, shape: Sequence[int], capacity: int) -> None:
-        require_memory(8 * capacity, "the box of successors of one state")
+        require_memory(16 * capacity, "the box of successors of one state")
         super().__init__(
             ndim=len(shape),
             axis_start=starts(shape),
@@ -49,6 +50,7 @@ class Box(Struct):
             place=np.zeros(sum(shape), np.int64),
             capacity=capacity,
             values=np.empty(capacity),
+            spare=np.empty(capacity),
             state=np.zeros(len(shape), np.int64),
             scratch=np.empty(0, np.int64),
         )

@@ -1,0 +1,70 @@
+"""Q-learning (Watkins and Dayan, 1992), with exact or sampled observations."""
+
+from typing import Any
+
+import numpy as np
+
+from agents.archive import Saved
+from agents.forms import ExactQ
+from agents.learners.incremental import IncrementalLearner
+from agents.learners.monotone_adp import decision_form
+from agents.stepsizes import Stepsize
+from agents.stores.dense import Dense
+from agents.stores.qtable import QTable
+from madp_gym.arguments import flag
+
+
+class QLearning(IncrementalLearner):
+    """Learns Q_t(s, a) one pair at a time, and keeps only the pairs that it has visited.
+
+    Args:
+        env: An environment, a problem or an id.
+        seed: Equal seeds give equal results; None draws one.
+        exact: True takes the exact expectation at each visit, as Jiang and Powell do; False is
+            the classical rule on one sample. By default, exact where there is a kernel.
+        epsilon: The probability of exploring; 0.5 by default.
+        explore: "state" also jumps to random states; "action" only takes random actions.
+        stepsize: `GeorgePowell`, `Harmonic`, `Constant`, one of their names, or a number.
+    """
+
+    def __init__(
+        self,
+        env: Any,
+        seed: int | None = 0,
+        *,
+        exact: bool | None = None,
+        epsilon: float | None = None,
+        explore: str | None = None,
+        stepsize: Stepsize | str | float = "george-powell",
+    ) -> None:
+        super().__init__(env, seed, epsilon, explore, stepsize)
+        problem, grid = self.problem, self.problem.grid
+        self.exact = problem.has_kernel if exact is None else flag("exact", exact)
+        self._settings["exact"], self._n_layers = self.exact, self._periods * problem.n_actions
+        self._form = decision_form(problem, "q")
+        self._store = QTable(
+            visits=self._run_state.visits, ndim=grid.ndim, strides=np.array(grid.strides)
+        )
+        if self.exact:
+            problem._require_kernel("QLearning with exact=True")
+            advice = "QLearning(exact=False) needs no table."
+            self._store.maxima = Dense(grid, self._periods, monotone=False, advice=advice)
+            self._store.has_maxima, self._form = True, ExactQ(compares_all=True, pairs=self._form)
+
+    @property
+    def _is_exact(self) -> bool:
+        return self.exact
+
+    def _make_room(self, count: int) -> None:
+        super()._make_room(count)
+        self._store.visits = self._run_state.visits
+
+    def _restore(self, saved: Saved) -> None:
+        super()._restore(saved)
+        self._store.visits = self._run_state.visits
+        layers, numbers = self._store.visits.contents()[0].T
+        periods = layers // self.problem.n_actions
+        for t in np.unique(periods).tolist() if self.exact else ():
+            visited = np.unique(numbers[periods == t])
+            q = self._q_matrix(t, self.problem.grid.states(visited))
+            self._store.maxima.values[t, visited] = q.max(axis=1)

@@ -1,0 +1,75 @@
+"""Learners that work in whole rounds, each of many timesteps."""
+
+import abc
+from typing import Any
+
+import numpy as np
+
+from agents.archive import Saved
+from agents.greedy import GreedyAgent
+from madp_gym.native.jit import kernel
+from madp_gym.native.random import random_keys
+from madp_gym.native.structs import Floats, Ints
+
+
+class RoundLearner(GreedyAgent):
+    """Budget is saved up until it pays for the next round; the first runs at once.
+
+    So the rounds do not depend on how a budget is split among calls to `learn`.
+    """
+
+    def __init__(self, env: Any, seed: int | None, **settings: Any) -> None:
+        super().__init__(env, seed, **settings)
+        self.problem._require_kernel(type(self).__name__)
+        self.rounds, self._granted, self._spent = 0, 0, 0
+
+    @property
+    def num_timesteps(self) -> int:
+        return self._granted
+
+    @abc.abstractmethod
+    def _round_cost(self) -> int:
+        """The timesteps that the next round takes, at most."""
+
+    @abc.abstractmethod
+    def _round(self, rng: np.random.Generator) -> None:
+        """Play a round. If it is interrupted, the agent must be as it was before."""
+
+    def _advance(self, limit: int) -> None:
+        price = self._spent + self._round_cost()
+        granted = min(self._granted + limit, max(price, self._granted + 1))
+        if granted >= price or not self.rounds:
+            self._round(np.random.default_rng([self.seed, self.rounds]))
+            self.rounds, self._spent = self.rounds + 1, price
+        self._granted = granted
+
+    def _explore(self, t: int, states: Ints, epsilon: float, rng: np.random.Generator) -> Any:
+        """One epsilon-greedy step from each state: the next states and the rewards."""
+        dynamics, keys = self.problem._dynamics, random_keys(rng, (2, len(states)))
+        is_greedy = rng.random(len(states)) >= epsilon
+        actions = dynamics.random_actions(t, states, keys[0])
+        actions[is_greedy] = self._greedy(t, states[is_greedy])
+        return dynamics.step(t, states, actions, keys[1])
+
+    def _state(self) -> dict[str, Any]:
+        return {"rounds": self.rounds, "granted": self._granted, "spent": self._spent}
+
+    def _restore(self, saved: Saved) -> None:
+        self.rounds, self._granted, self._spent = map(saved.count, ("rounds", "granted", "spent"))
+
+
+def normal_equations(features: Floats, targets: Floats, ridge: float) -> tuple[Floats, Floats]:
+    """X'X + ridge I and X'y, summed in one fixed order however many threads BLAS has."""
+    columns = np.column_stack([features, targets])
+    products = np.zeros((columns.shape[1],) * 2)
+    _add_products(np.ascontiguousarray(columns), products)
+    return products[:-1, :-1] + ridge * np.eye(len(products) - 1), products[-1, :-1]
+
+
+@kernel
+def _add_products(rows: Floats, products: Floats) -> None:
+    for row in rows:
+        for i in range(len(row)):
+            if row[i] != 0:
+                for j in range(len(row)):
+                    products[i, j] += row[i] * row[j]

@@ -1,0 +1,37 @@
+"""The loop of `learn`: short steps, with callbacks and a progress bar between them."""
+
+import time
+from typing import TYPE_CHECKING, Any
+
+from tqdm import tqdm
+
+from agents.callbacks import as_callbacks
+
+if TYPE_CHECKING:
+    from agents.base import Agent
+
+
+def run_training(agent: "Agent", budget: int, callback: Any, progress_bar: bool) -> None:
+    periods, start = agent._periods, agent.num_timesteps
+    callbacks, stop = as_callbacks(callback, budget // periods), start + budget
+    for each in callbacks:
+        each.start(agent)
+    total, name = -(-budget // periods), type(agent).__name__
+    with tqdm(total=total, desc=name, disable=not progress_bar, unit_scale=True, leave=False) as bar:
+        while (before := agent.num_timesteps) < stop and not agent._is_finished:
+            # Counted from the agent's birth, so that a resumed run keeps the same stops.
+            due = [(before // (c.every * periods) + 1) * c.every * periods for c in callbacks]
+            began = time.perf_counter()
+            try:
+                agent._advance(min([stop, *due]) - before)
+            finally:
+                agent.training_seconds += time.perf_counter() - began
+            now = agent.num_timesteps
+            bar.update(min((now - start) // periods, total) - bar.n)
+            is_over = now >= stop or agent._is_finished
+            called = [c for c, when in zip(callbacks, due, strict=True) if is_over or now >= when]
+            verdicts = [each(agent) for each in called]
+            if any(verdict is not None and not verdict for verdict in verdicts):
+                break
+    for each in callbacks:
+        each.finish(agent)
