@@ -86,12 +86,16 @@ def load(base: Any, path: str | os.PathLike[str], env: Any) -> Any:
             cls = base if base.__name__ == header["agent"] else base._classes.get(header["agent"])
             if cls is None or not issubclass(cls, base):
                 advice = "agents.load opens any agent whose class has been imported"
-                raise LoadError(f"{path} holds a {header['agent']}, not a {base.__name__}; {advice}")
+                raise LoadError(
+                    f"{path} holds a {header['agent']}, not a {base.__name__}; {advice}"
+                )
             saved = header["problem"]
             if problem is not None and problem._dynamics.is_external and isinstance(env, gym.Env):
                 outline = saved["outline"]
                 if len(outline["shape"]) == problem.grid.ndim:
-                    problem = from_env(env, monotone=outline["directions"], discount=outline["discount"])
+                    problem = from_env(
+                        env, monotone=outline["directions"], discount=outline["discount"]
+                    )
             return rebuild(cls, _matching_problem(path, saved, problem), header, reader)
         except LoadError:
             raise

@@ -25,7 +25,7 @@ class Agent(abc.ABC):
     Attributes:
         problem: The problem that it is for.
         seed: The seed in use, drawn at random if None was given.
-        training_seconds: The time spent in `learn`, less the time in callbacks.
+        training_seconds: The time spent in `learn`, less the time in callbacks and in compiling.
         learning_curve: The points that `Evaluate` callbacks have recorded.
     """
 
@@ -106,12 +106,17 @@ class Agent(abc.ABC):
 
     def value(self, t: int, state: Any) -> float:
         """The agent's estimate of a state's value, which is not its policy's true value."""
-        t, states = self.problem._period(t, terminal=True), self.problem.grid.check_state(state)[None]
+        t, states = (
+            self.problem._period(t, terminal=True),
+            self.problem.grid.check_state(state)[None],
+        )
         return float(self._values_or_terminal(t, states)[0])
 
     def q_values(self, t: int, state: Any) -> NDArray[np.float64]:
         """The estimated value of each action; -inf for an infeasible one."""
-        return self._q_matrix(self.problem._period(t), self.problem.grid.check_state(state)[None])[0]
+        return self._q_matrix(self.problem._period(t), self.problem.grid.check_state(state)[None])[
+            0
+        ]
 
     def value_table(self, t: int = 0) -> NDArray[np.float64]:
         """The estimates for all states of a period, in a new array of the grid's shape."""
@@ -165,7 +170,9 @@ class Agent(abc.ABC):
 
     def _values_or_terminal(self, t: int, states: Ints) -> Floats:
         is_end = t == self.problem.horizon
-        return self.problem._dynamics.terminal_rewards(states) if is_end else self._values(t, states)
+        return (
+            self.problem._dynamics.terminal_rewards(states) if is_end else self._values(t, states)
+        )
 
     # What a subclass provides. States are valid, one a row; tables are flat.
 
@@ -193,7 +200,9 @@ class Agent(abc.ABC):
         return self.problem.grid.tabulate(lambda states: self._values(t, states), np.float64)
 
     def _policy(self, t: int, sweep: Sweep) -> Any:
-        return self.problem.grid.tabulate(lambda states: self._greedy(t, states), policy_dtype(self.problem))
+        return self.problem.grid.tabulate(
+            lambda states: self._greedy(t, states), policy_dtype(self.problem)
+        )
 
     def _policy_bytes(self) -> int:
         """The memory that `_policy` takes besides its result."""

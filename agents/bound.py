@@ -29,7 +29,12 @@ _PATHS_AT_ONCE = 64
 
 
 def optimality_bound(
-    agent: Agent, env: Any = None, n_paths: int = 200, seed: int | None = 0, *, max_states: int = 500
+    agent: Agent,
+    env: Any = None,
+    n_paths: int = 200,
+    seed: int | None = 0,
+    *,
+    max_states: int = 500,
 ) -> Evaluation:
     """Estimate an upper bound on the optimal value from the initial state, with no exact solve.
 
@@ -56,7 +61,9 @@ def optimality_bound(
     keys = random_keys(np.random.default_rng(new_seed(seed)), (n_paths, problem.horizon))
     # One path goes first and alone, so that a reachable set too large is found at once.
     batches = np.split(keys, range(1, n_paths, _PATHS_AT_ONCE))
-    return summarise(np.concatenate([_best_returns(agent, problem, k, max_states) for k in batches]))
+    return summarise(
+        np.concatenate([_best_returns(agent, problem, k, max_states) for k in batches])
+    )
 
 
 def _best_returns(agent: GreedyAgent, problem: Problem, keys: Ints, max_states: int) -> Floats:
@@ -74,7 +81,9 @@ def _best_returns(agent: GreedyAgent, problem: Problem, keys: Ints, max_states: 
         totals = totals[rows] + problem.discount**t * gains
         numbers = grid.number(states)
         order = np.lexsort((-totals, numbers, paths))
-        is_new = (np.diff(paths[order], prepend=-1) != 0) | (np.diff(numbers[order], prepend=-1) != 0)
+        is_new = (np.diff(paths[order], prepend=-1) != 0) | (
+            np.diff(numbers[order], prepend=-1) != 0
+        )
         paths, states, totals = (array[order[is_new]] for array in (paths, states, totals))
         if np.bincount(paths).max() > max_states:
             raise TooLargeError(

@@ -58,7 +58,9 @@ class Evaluate(Callback):
         else:
             result = evaluate_policy(agent, agent.problem, self.n_paths, self.seed)
             value, stderr = result.mean, result.stderr
-        agent.learning_curve.append(CurvePoint(agent.iterations, agent.training_seconds, value, stderr))
+        agent.learning_curve.append(
+            CurvePoint(agent.iterations, agent.training_seconds, value, stderr)
+        )
         return None
 
 

@@ -87,7 +87,9 @@ class Reader(contextlib.AbstractContextManager["Reader"]):
             self._bundle = zipfile.ZipFile(path)
         try:
             self.header = self._read_header(foreign)
-            self._shapes = {n[:-4]: self._layout(n) for n in self._bundle.namelist() if n != _HEADER}
+            self._shapes = {
+                n[:-4]: self._layout(n) for n in self._bundle.namelist() if n != _HEADER
+            }
             size = sum(math.prod(shape) * dtype.itemsize for shape, dtype in self._shapes.values())
             require_memory(size, f"{path} declares arrays beyond this machine: loading them")
         except BaseException:

@@ -59,7 +59,11 @@ def evaluate_policy(policy: Any, env: Any, n_paths: int = 1000, seed: int | None
     require_memory(24 * n_paths, f"keeping {n_paths:,} returns")
     if problem._dynamics.is_external:
         return summarise(_play(policy, problem, n_paths, seed))
-    dynamics, choose, returns = problem._dynamics, batch_policy(policy, env, problem), np.zeros(n_paths)
+    dynamics, choose, returns = (
+        problem._dynamics,
+        batch_policy(policy, env, problem),
+        np.zeros(n_paths),
+    )
     for first in range(0, n_paths, _BATCH):
         totals = returns[first : first + _BATCH]
         states = np.tile(problem.initial_state, (len(totals), 1))
@@ -76,7 +80,10 @@ def _play(policy: Any, problem: Any, n_paths: int, seed: int) -> Floats:
     """The plain episode totals in a third-party environment, as its own users report them."""
     # A copy, so that evaluating does not disturb an episode that a learner is in.
     is_learning_in_it = is_agent(policy) and getattr(policy.problem, "env", None) is problem.env
-    env, returns = copy.deepcopy(problem.env) if is_learning_in_it else problem.env, np.zeros(n_paths)
+    env, returns = (
+        copy.deepcopy(problem.env) if is_learning_in_it else problem.env,
+        np.zeros(n_paths),
+    )
     has_limit = env.spec is not None and env.spec.max_episode_steps
     for path, key in enumerate(random_keys(np.random.default_rng(seed), n_paths).tolist()):
         observation, _ = env.reset(seed=key)
@@ -128,6 +135,8 @@ def _policy_tables(policy: Any, env: Any, problem: Problem, sweep: Sweep) -> Cal
         table, grid, dynamics = policy._policy(t, own_sweep), problem.grid, problem._dynamics
         if not dynamics.has_constraints:
             return table
-        return grid.tabulate(lambda s: dynamics.repaired(t, s, table[grid.number(s)].astype(int)), dtype)
+        return grid.tabulate(
+            lambda s: dynamics.repaired(t, s, table[grid.number(s)].astype(int)), dtype
+        )
 
     return repaired

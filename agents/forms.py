@@ -61,7 +61,9 @@ def exact_action_value(box: Box, store: Any, t: int, state: Ints, action: int) -
 
 
 @inner
-def best_action(form: Any, box: Box, store: Any, t: int, state: Ints, key: int) -> tuple[float, int]:
+def best_action(
+    form: Any, box: Box, store: Any, t: int, state: Ints, key: int
+) -> tuple[float, int]:
     """The greedy action's value, and that action."""
     model = box.support.model
     query, best, chosen = model.query, -np.inf, -1
@@ -107,7 +109,9 @@ class PreDecision(Struct):
     compares_all: int
 
     @method
-    def action_value(self, box: Box, store: Any, t: int, state: Ints, action: int, key: int) -> float:
+    def action_value(
+        self, box: Box, store: Any, t: int, state: Ints, action: int, key: int
+    ) -> float:
         return exact_action_value(box, store, t, state, action)
 
     @method
@@ -122,7 +126,9 @@ class SampleAverage(Struct):
     samples: int
 
     @method
-    def action_value(self, box: Box, store: Any, t: int, state: Ints, action: int, key: int) -> float:
+    def action_value(
+        self, box: Box, store: Any, t: int, state: Ints, action: int, key: int
+    ) -> float:
         model, following, total = box.support.model, one_per_axis(), 0.0
         for sample in range(self.samples):
             total += model.step(t, state, action, subkey(key, sample), following)
@@ -150,7 +156,9 @@ class AfterDecision(Struct):
     is_moved: int
 
     @method
-    def action_value(self, box: Box, store: Any, t: int, state: Ints, action: int, key: int) -> float:
+    def action_value(
+        self, box: Box, store: Any, t: int, state: Ints, action: int, key: int
+    ) -> float:
         model = box.support.model
         if not model.has_kernel:
             return store.value(self.layers[t * model.n_actions + action], state)
@@ -185,7 +193,9 @@ class ExactQ(Struct):
     pairs: AfterDecision
 
     @method
-    def action_value(self, box: Box, store: Any, t: int, state: Ints, action: int, key: int) -> float:
+    def action_value(
+        self, box: Box, store: Any, t: int, state: Ints, action: int, key: int
+    ) -> float:
         return self.pairs.action_value(box, store, t, state, action, key)
 
     @method
@@ -198,7 +208,14 @@ class ExactQ(Struct):
 
 @kernel
 def back_up(
-    model: Model, box: Box, form: Any, store: Any, t: int, states: Ints, values: Floats, actions: Ints
+    model: Model,
+    box: Box,
+    form: Any,
+    store: Any,
+    t: int,
+    states: Ints,
+    values: Floats,
+    actions: Ints,
 ) -> None:
     for row in range(len(states)):
         state = at(states, row * model.ndim)
@@ -208,7 +225,14 @@ def back_up(
 
 @kernel
 def value_pairs(
-    model: Model, box: Box, form: Any, store: Any, t: int, states: Ints, values: Floats, actions: Ints
+    model: Model,
+    box: Box,
+    form: Any,
+    store: Any,
+    t: int,
+    states: Ints,
+    values: Floats,
+    actions: Ints,
 ) -> None:
     for row in range(len(states)):
         state = at(states, row * model.ndim)

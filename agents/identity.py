@@ -57,7 +57,9 @@ def describe(problem: Problem) -> dict[str, Any]:
         t = int(rng.integers(problem.horizon or 1))
         feasible = problem.feasible_actions(t, state)
         action = int(feasible[index % len(feasible)])
-        places.append([t, state, action, _facts(problem, t, state, action, moments=index < n_with_moments)])
+        places.append(
+            [t, state, action, _facts(problem, t, state, action, moments=index < n_with_moments)]
+        )
     factory, arguments = problem._recipe or (None, {})
     recipe = json.dumps(arguments, default=_plain) if factory is make_problem else "null"
     _described[problem] = {

@@ -42,7 +42,9 @@ def _from_agent(agent: Any, problem: Problem) -> BatchPolicy:
         raise ValueError(f"the agent is for {own!r}, which does not match {problem!r}")
 
     def choose(t: int, states: Ints) -> Ints:
-        _, first, inverse = np.unique(own.grid.number(states), return_index=True, return_inverse=True)
+        _, first, inverse = np.unique(
+            own.grid.number(states), return_index=True, return_inverse=True
+        )
         return agent._greedy(t, states[first])[inverse]
 
     return choose
@@ -85,7 +87,9 @@ def _from_other(policy: Any, env: Any, problem: Problem) -> BatchPolicy:
         if predict is None:
             chosen: Any = [policy(row) for row in rows]
         else:
-            options: dict[str, Any] = {"deterministic": True} if "deterministic" in parameters else {}
+            options: dict[str, Any] = (
+                {"deterministic": True} if "deterministic" in parameters else {}
+            )
             if "action_masks" in parameters:
                 options["action_masks"] = problem._dynamics.masks(t, states)
             chosen = predict(rows, **options)

@@ -56,7 +56,9 @@ def from_arrays(
         terminal = floats("terminal", terminal).flatten()
         if len(terminal) != n_states or not np.isfinite(terminal).all():
             raise ProblemError(f"terminal needs one finite number for each of {n_states} states")
-    return _ArrayProblem(grid, rewards, matrix, terminal, horizon, discount, grid.check_state(start))
+    return _ArrayProblem(
+        grid, rewards, matrix, terminal, horizon, discount, grid.check_state(start)
+    )
 
 
 def _checked_rewards(given: Any) -> Floats:

@@ -56,7 +56,9 @@ class _NativeObservations(Observations):
         elif isinstance(observation, tuple) and isinstance(self._space, spaces.Tuple):
             rows = rows.T  # a vector environment batches each component apart
         if rows.ndim not in (1, 2) or rows.shape[-1] != self.grid.ndim:
-            raise ValueError(f"expected one or more observations of {self._space}, got {rows.shape}")
+            raise ValueError(
+                f"expected one or more observations of {self._space}, got {rows.shape}"
+            )
         states = np.atleast_2d(rows) - [axis.values[0] for axis in self.grid.axes]
         return np.zeros(len(states), np.int64), self.grid.check_states(states), rows.ndim == 2
 

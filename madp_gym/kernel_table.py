@@ -54,5 +54,7 @@ class TransitionTable(Mapping[int, dict[int, list[Outcome]]]):
             if is_last:
                 paid += problem.discount * dynamics.terminal_rewards(grid.states(numbers))
             columns = rows.data[entries].tolist(), numbers.tolist(), paid.tolist()
-            outcomes[action] = [(p, origin + n, r, is_last) for p, n, r in zip(*columns, strict=True)]
+            outcomes[action] = [
+                (p, origin + n, r, is_last) for p, n, r in zip(*columns, strict=True)
+            ]
         return {action: outcomes[done] for action, done in enumerate(taken.tolist())}

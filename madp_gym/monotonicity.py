@@ -119,7 +119,9 @@ def _exact_values(problem: Problem, t: int, states: Ints, depth: int) -> Floats 
         future = _exact_values(problem, following, problem.grid.states(numbers), depth - 1)
         if future is None:
             return None
-        q = rewards + problem.discount * np.add.reduceat(matrix.data * future[columns], matrix.indptr[:-1])
+        q = rewards + problem.discount * np.add.reduceat(
+            matrix.data * future[columns], matrix.indptr[:-1]
+        )
     return np.maximum.reduceat(q, np.flatnonzero(np.diff(rows, prepend=-1)))
 
 
@@ -159,6 +161,8 @@ def from_pairs(evidence: Evidence, samples: int, rng: np.random.Generator) -> st
             deepest, slack = max(deepest, depth), _ROUNDING * np.abs(values).max()
             for (state, _), (low, high) in zip(chosen, values.reshape(-1, 2), strict=True):
                 evidence.note(t, axis, state, low, high, slack)
-    how = f"exact values up to {deepest} decisions" if problem.has_kernel else "simulation 1 decision"
+    how = (
+        f"exact values up to {deepest} decisions" if problem.has_kernel else "simulation 1 decision"
+    )
     cut = "the horizon" if problem.horizon else "a cut-off, which only indicates the endless values"
     return f"on up to {samples} sampled pairs of neighbours for each axis, by {how} from {cut}"

@@ -125,7 +125,15 @@ class Problem:
 
     def _check_definition(self) -> None:
         given = self._arguments
-        for name in ("reward", "cost", "post_state", "feasible", "override", "repair", *_PARAMETERS):
+        for name in (
+            "reward",
+            "cost",
+            "post_state",
+            "feasible",
+            "override",
+            "repair",
+            *_PARAMETERS,
+        ):
             if given[name] is not None and (name != "noise" or callable(given[name])):
                 check_signature(name, given[name], _PARAMETERS.get(name, "t, state, action"))
         if given["reward"] is not None and self.minimize:

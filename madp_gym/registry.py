@@ -17,7 +17,10 @@ from madp_gym.vector import ProblemVectorEnv
 _INSTANCES: dict[str, tuple[Callable[..., Problem], dict[str, Any]]] = {
     **{f"OptimalStopping-R{n}": (optimal_stopping, {"dimensions": n}) for n in range(3, 13)},
     "EnergyStorage-S1": (energy_storage, {"capacity": 30}),
-    "EnergyStorage-S2": (energy_storage, {"capacity": 50, "renewable_reach": 5, "renewable_std": 3}),
+    "EnergyStorage-S2": (
+        energy_storage,
+        {"capacity": 50, "renewable_reach": 5, "renewable_std": 3},
+    ),
     "GlycemicControl-G1": (glycemic_control, {"treatment_cost": 0}),
     "GlycemicControl-G2": (glycemic_control, {"treatment_cost": 2}),
 }
@@ -34,7 +37,9 @@ def make_problem(id: str, **keywords: Any) -> Problem:
         except ValueError as error:
             raise TypeError(str(error)) from None
     problem = build(**{**defaults, **keywords})
-    changed = {k: v for k, v in keywords.items() if k not in defaults or repr(v) != repr(defaults[k])}
+    changed = {
+        k: v for k, v in keywords.items() if k not in defaults or repr(v) != repr(defaults[k])
+    }
     problem.name, problem._recipe = id, (make_problem, {"id": id, **changed})
     return problem
 

@@ -44,7 +44,7 @@ def compare_simulator(problem: Problem, rng: np.random.Generator) -> Iterator[st
         action = int(rng.choice(problem.feasible_actions(t, state)))
         query.question, query.t, query.state[:], query.action = SIMULATE, t, state, action
         drawn, rewards = np.empty((_DRAWS, grid.ndim), np.int64), np.empty(_DRAWS)
-        for row, query.key in enumerate(random_keys(rng, _DRAWS)):  # noqa: B020
+        for row, query.key in enumerate(random_keys(rng, _DRAWS)):
             interpreter.answer()
             drawn[row], rewards[row] = query.posts[0], query.reward
         following, chances = problem.transitions(t, state, action)

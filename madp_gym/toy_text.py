@@ -30,7 +30,9 @@ def from_toy_text(env: Any, *, horizon: int | None, discount: float = 1.0) -> Pr
         for probability, following, reward, terminated in table[state][action]:
             following = whole(f"a next state in P[{state}][{action}]", following, 0, over - 1)
             rewards[state, action] += probability * reward
-            entries.append((probability, state * n_actions + action, over if terminated else following))
+            entries.append(
+                (probability, state * n_actions + action, over if terminated else following)
+            )
     weights, rows, columns = zip(*entries, strict=True)
     transitions = scipy.sparse.coo_array((weights, (rows, columns)), (rewards.size, over + 1))
     start = int(np.argmax(getattr(core, "initial_state_distrib", 0)))

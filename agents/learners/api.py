@@ -9,6 +9,7 @@ from agents.learners.rounds import RoundLearner, normal_equations
 from agents.stores.quadratic import Quadratic
 from madp_gym.arguments import number, positive, whole
 from madp_gym.memory import require_memory
+from madp_gym.native.random import random_keys
 
 _RIDGE = 1e-6
 _DEFAULT_ROUNDS = 20
@@ -70,14 +71,15 @@ class API(RoundLearner):
         for t, count in enumerate(self._n_starts()):
             states = np.vstack([states, problem.grid.sample(rng, count)])
             visited.append(states)
-            states, rewards = self._explore(t, states, 0, rng)
+            keys = random_keys(rng, len(states))
+            states, rewards = problem._dynamics.step(t, states, self._greedy(t, states), keys)
             earned.append(rewards)
         returns, weights = problem._dynamics.terminal_rewards(states), self._weights.copy()
         share = max(self.damping, 1 / (self.rounds + 1))
         for t in reversed(range(self._periods)):
             returns = earned[t] + problem.discount * returns[: len(earned[t])]
-            features = self._store.features(visited[t])
-            fitted = np.linalg.solve(*normal_equations(features, returns, _RIDGE * len(returns)))
+            rows = np.column_stack([self._store.features(visited[t]), returns])
+            fitted = np.linalg.solve(*normal_equations(rows, _RIDGE * len(returns)))
             weights[t] += share * (fitted - weights[t])
         self._set_weights(weights)
 

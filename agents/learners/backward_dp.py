@@ -111,6 +111,8 @@ class BackwardDP(GreedyAgent):
 
     def _restore(self, saved: Saved) -> None:
         self._first_solved, actions = saved.count("first_solved", self._periods), self._actions
-        actions[:] = saved.indices("actions", self.problem.n_actions, *actions.shape, dtype=actions.dtype)
+        actions[:] = saved.indices(
+            "actions", self.problem.n_actions, *actions.shape, dtype=actions.dtype
+        )
         for t in self._kept_periods():
             self._layer(t)[:] = saved.floats(f"values_{t}", self.problem.grid.size)

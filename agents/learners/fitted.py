@@ -12,13 +12,12 @@ from agents.stores.points import Points
 from agents.stores.tables import read_values
 from agents.stores.trend import Trend
 from madp_gym.arguments import flag, number, whole
+from madp_gym.native.random import random_keys
 from madp_gym.native.structs import Floats, Ints
 
-FIRST = 60
-PATHS = 40
-GROWTH = 0.3
-UNIFORM = 0.2
-ITER = 2500
+_FIRST_DRAWS, _FIRST_PATHS = 60, 30
+_GROWTH = 1.3
+_PATHS_PER_DRAW = 5
 
 
 class FittedMonotoneADP(RoundLearner):
@@ -42,7 +41,7 @@ class FittedMonotoneADP(RoundLearner):
         seed: int | None = 0,
         *,
         epsilon: float = 0.3,
-        ramps: int = 6,
+        ramps: int = 10,
         pairwise: bool = True,
     ) -> None:
         self.epsilon, self.ramps = number("epsilon", epsilon, 0, 1), whole("ramps", ramps, 1, 100)
@@ -50,12 +49,13 @@ class FittedMonotoneADP(RoundLearner):
         super().__init__(env, seed, epsilon=self.epsilon, ramps=self.ramps, pairwise=self.pairwise)
         self._fitter = TrendFitter(self.problem.grid, self.ramps, pairwise=self.pairwise)
         self._numbers = [np.empty(0, np.int64)] * self._periods
+        self._rivals = [np.empty((0, 2), np.int64)] * self._periods
         self._backups = [np.empty(0)] * self._periods
         self._store = self._new_store(0)
 
     @property
     def default_iterations(self) -> int:
-        return ITER
+        return 4000
 
     @property
     def n_points(self) -> int:
@@ -69,40 +69,48 @@ class FittedMonotoneADP(RoundLearner):
     def _n_new(self) -> tuple[int, int]:
         """The next round's paths and uniform draws. They grow, so old points cost a fixed share."""
         if not self.rounds:
-            return 0, FIRST
-        paths = int(PATHS * (1 + GROWTH) ** min(self.rounds - 1, 150))
-        return paths, int(paths * UNIFORM)
+            return 0, _FIRST_DRAWS
+        paths = int(_FIRST_PATHS * _GROWTH ** min(self.rounds - 1, 150))
+        return paths, paths // _PATHS_PER_DRAW
 
     def _round_cost(self) -> int:
         paths, draws = self._n_new()
-        return sum(map(len, self._numbers)) + (2 * paths + draws + 2) * self._periods
+        return sum(map(len, self._numbers)) + (3 * paths + draws + 3) * self._periods
 
-    def _new_states(self, rng: np.random.Generator) -> list[Ints]:
-        problem, grid, (paths, draws) = self.problem, self.problem.grid, self._n_new()
-        best = (np.array(grid.shape) - 1) * (np.array(grid.directions) >= 0)
-        corners = np.array([best, np.array(grid.shape) - 1 - best])
-        states, found = np.tile(problem.initial_state, (paths, 1)), []
+    def _simulate(self, n_paths: int, rng: np.random.Generator) -> list[Ints]:
+        """For each period, the paths' states, each beside the state to which another action
+        would have led under the same noise. Decisions hang on the differences within such pairs.
+        """
+        problem, dynamics = self.problem, self.problem._dynamics
+        states, found = np.tile(problem.initial_state, (n_paths, 1)), []
         for t in range(self._periods):
-            found.append(np.vstack([corners, states, grid.sample(rng, draws)]))
-            states, _ = self._explore(t, states, self.epsilon, rng)
-        return found
+            keys = random_keys(rng, (2, n_paths))
+            actions = self._greedy(t, states), dynamics.random_actions(t, states, keys[0])
+            greedy, other = (dynamics.step(t, states, chosen, keys[1])[0] for chosen in actions)
+            found.append(problem.grid.number(np.stack([greedy, other], axis=1)))
+            states = np.where(rng.random((n_paths, 1)) < self.epsilon, other, greedy)
+        return [np.empty((0, 2), np.int64), *found[:-1]]
 
     def _round(self, rng: np.random.Generator) -> None:
-        grid, before = self.problem.grid, self._store
-        found = zip(self._numbers, self._new_states(rng), strict=True)
-        numbers = [np.union1d(old, grid.number(new)) for old, new in found]
-        backups = list(self._backups)
+        grid, before, (n_paths, n_draws) = self.problem.grid, self._store, self._n_new()
+        best = (np.array(grid.shape) - 1) * (np.array(grid.directions) >= 0)
+        fixed = grid.number(np.array([best, grid.shape - best - 1, self.problem.initial_state]))
+        numbers, rivals, backups = [], [], list(self._backups)
+        for t, pairs in enumerate(self._simulate(n_paths, rng)):
+            draws = rng.integers(grid.size, size=n_draws)
+            numbers.append(np.unique(np.concatenate([self._numbers[t], fixed, draws, *pairs.T])))
+            rivals.append(np.vstack([self._rivals[t], pairs[pairs[:, 0] != pairs[:, 1]]]))
         try:
             self._store = self._new_store(max(map(len, numbers)))
             for t in reversed(range(self._periods)):
-                states = grid.states(numbers[t])
+                states, rows = grid.states(numbers[t]), numbers[t].searchsorted(rivals[t])
                 backups[t], _ = self._back_up(t, states)
-                self._fitter.fit(self._store.trend, t, states, backups[t])
+                self._fitter.fit(self._store.trend, t, states, backups[t], rows)
                 self._clip(t, states, backups[t])
         except BaseException:
             self._store = before
             raise
-        self._numbers, self._backups = numbers, backups
+        self._numbers, self._rivals, self._backups = numbers, rivals, backups
 
     def _clip(self, t: int, states: Ints, values: Floats) -> None:
         """Points above the trend lift it and those below lower it, the strongest first."""
@@ -117,6 +125,7 @@ class FittedMonotoneADP(RoundLearner):
         arrays = {"curves": trend.curves, "shapes": trend.shapes, "pairs": trend.pairs}
         for t in range(self._periods):
             arrays |= {f"numbers_{t}": self._numbers[t], f"values_{t}": self._backups[t]}
+            arrays[f"rivals_{t}"] = self._numbers[t].searchsorted(self._rivals[t])
         return super()._state() | arrays
 
     def _restore(self, saved: Saved) -> None:
@@ -124,6 +133,10 @@ class FittedMonotoneADP(RoundLearner):
         grid, periods = self.problem.grid, range(self._periods)
         self._numbers = [saved.indices(f"numbers_{t}", grid.size, None) for t in periods]
         self._backups = [saved.floats(f"values_{t}", len(self._numbers[t])) for t in periods]
+        self._rivals = [
+            numbers[saved.indices(f"rivals_{t}", len(numbers), None, 2)]
+            for t, numbers in enumerate(self._numbers)
+        ]
         self._store = self._new_store(self.n_points)
         for name in ("curves", "shapes", "pairs"):
             array = getattr(self._store.trend, name)

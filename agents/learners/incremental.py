@@ -20,6 +20,8 @@ from madp_gym.native.structs import Ints, Struct
 from madp_gym.rules.query import GOES_ON, START
 
 _CHUNK_SECONDS = 0.05
+# Table lookups in a default run: a minute or two.
+_MOST_WORK = 1e11
 
 
 class Run(Struct):
@@ -46,7 +48,9 @@ def _train(model: Model, box: Box, form: Any, store: Any, run: Run, count: int) 
         observation = form.observe(box, store, walk)  # step 2a
         estimate = store.value(walk.layer, walk.entry)
         record = run.visits.record(walk.layer, model.number(walk.entry))
-        alpha = next_stepsize(run.stepsize_rule, run.stepsize_parameter, record, observation - estimate)
+        alpha = next_stepsize(
+            run.stepsize_rule, run.stepsize_parameter, record, observation - estimate
+        )
         smoothed = record[VALUE] = (1 - alpha) * estimate + alpha * observation  # step 2b
         store.update(box, walk.layer, walk.entry, estimate, smoothed)  # step 2c
         _choose_next_state(model, run)  # step 2d
@@ -104,7 +108,9 @@ class IncrementalLearner(GreedyAgent):
         explore = explore or ("action" if is_external else "state")
         self.explore = one_of("explore", explore, ("state", "action"))
         if is_external and explore == "state":
-            raise ValueError('a third-party environment cannot jump to a state; use explore="action"')
+            raise ValueError(
+                'a third-party environment cannot jump to a state; use explore="action"'
+            )
         self.epsilon = number("epsilon", 0.5 if epsilon is None else epsilon, 0, 1)
         text, rule, parameter = parse_stepsize(stepsize)
         self._settings.update(epsilon=self.epsilon, explore=self.explore, stepsize=text)
@@ -130,11 +136,12 @@ class IncrementalLearner(GreedyAgent):
         problem = self.problem
         if not problem._dynamics.is_compiled:
             return max(200_000 // self._periods, 100)
-        wanted = np.clip(10 * problem.grid.size**0.5, 3000, 50_000) * (1 if problem.horizon else 100)
-        if not self._is_exact:
-            return int(10 * wanted)
-        work = problem._dynamics.schedule.most_outcomes * min(problem.n_actions, 10) * self._periods
-        return int(max(min(wanted, 2e10 / work), 100))
+        wanted = np.clip(10 * problem.grid.size**0.5, 3000, 10_000) * (
+            1 if problem.horizon else 100
+        )
+        lookups = problem._dynamics.schedule.most_outcomes if self._is_exact else 1
+        work = lookups * min(problem.n_actions, 10) * self._periods
+        return int(max(min(wanted * (1 if self._is_exact else 5), _MOST_WORK / work), 100))
 
     @property
     def _is_exact(self) -> bool:
@@ -174,7 +181,10 @@ class IncrementalLearner(GreedyAgent):
 
     def _restore(self, saved: Saved) -> None:
         run, grid = self._run_state, self.problem.grid
-        run.n_observations, run.is_starting = saved.count("n_observations"), saved.count("is_starting", 1)
+        run.n_observations, run.is_starting = (
+            saved.count("n_observations"),
+            saved.count("is_starting", 1),
+        )
         run.walk.t = saved.count("t", self._periods - 1)
         run.walk.state[:] = saved.indices("state", grid.shape, grid.ndim)
         keys = saved.indices("visit_keys", (self._n_layers, grid.size), None, 2)

@@ -91,7 +91,9 @@ class KBRL(GreedyAgent):
             shape, links = self.problem.grid.shape, []
             for size in shape:
                 gaps = np.subtract.outer(*[np.linspace(0, 1, size)] * 2)
-                weights = np.maximum(np.exp(-(gaps**2) / (2 * bandwidth)), _LEAST_WEIGHT ** (1 / len(shape)))
+                weights = np.maximum(
+                    np.exp(-(gaps**2) / (2 * bandwidth)), _LEAST_WEIGHT ** (1 / len(shape))
+                )
                 links.append(Link(scipy.sparse.csr_array(weights), 1))
             self._smoothers[bandwidth] = Passes(shape, links)
         return self._smoothers[bandwidth]
@@ -99,7 +101,11 @@ class KBRL(GreedyAgent):
     def _smooth(self, t: int, states: Ints, values: Floats, bandwidth: float) -> None:
         """Nadaraya-Watson regression: the smoothed sums over the smoothed counts."""
         grid, smoother = self.problem.grid, self._smoother(bandwidth)
-        sums, counts, numbers = aligned_floats(grid.size), aligned_floats(grid.size), grid.number(states)
+        sums, counts, numbers = (
+            aligned_floats(grid.size),
+            aligned_floats(grid.size),
+            grid.number(states),
+        )
         smoother.apply(np.bincount(numbers, values, grid.size), sums)
         smoother.apply(np.bincount(numbers, np.ones(len(numbers)), grid.size), counts)
         np.divide(sums, counts, out=self._store.values[t])

@@ -31,7 +31,9 @@ def decision_form(problem: Problem, form: str) -> AfterDecision:
     kinds = dynamics.schedule.choice if is_moved else np.arange(problem.n_actions)
     labels = np.arange(periods)[:, None] * (kinds.max() + 1) + kinds
     layers = np.unique(labels, return_inverse=True)[1].astype(np.int64).reshape(periods, -1)
-    return AfterDecision(compares_all=not is_post, layers=layers, is_post=is_post, is_moved=is_moved)
+    return AfterDecision(
+        compares_all=not is_post, layers=layers, is_post=is_post, is_moved=is_moved
+    )
 
 
 def _feasible_sets_vary(problem: Problem) -> bool:
@@ -62,7 +64,9 @@ class _LookupLearner(IncrementalLearner):
         else:
             self._form = SampleAverage(samples=samples)
         self._n_layers = self._periods if form == "pre" else int(self._form.layers.max()) + 1
-        self._initial = checked_initial(problem.grid, initial, self._periods, monotone=self._projects)
+        self._initial = checked_initial(
+            problem.grid, initial, self._periods, monotone=self._projects
+        )
         self._store = self._new_store(store)
         constant = 0.0 if self._initial.ndim else float(self._initial)
         self._settings.update(form=form, samples=samples, initial=constant)
@@ -83,7 +87,9 @@ class _LookupLearner(IncrementalLearner):
         grid = self.problem.grid
         tables = np.broadcast_to(self._initial, (self._periods, *grid.shape))
         for t, table in enumerate(tables):
-            store.values[t if self.form == "pre" else np.unique(self._form.layers[t])] = table.ravel()
+            store.values[t if self.form == "pre" else np.unique(self._form.layers[t])] = (
+                table.ravel()
+            )
 
     @property
     def _is_exact(self) -> bool:
@@ -128,12 +134,16 @@ class MonotoneADP(_LookupLearner):
         if monotone is not None:
             played: Any = problem_of(env)
             if not played._dynamics.is_external:
-                raise ValueError("monotone= is for third-party environments; a Problem's axes say it")
+                raise ValueError(
+                    "monotone= is for third-party environments; a Problem's axes say it"
+                )
             env = from_env(played.env, monotone=monotone, discount=played.discount)
         super().__init__(env, seed, epsilon, explore, stepsize)
         self._refuse_if_not_monotone(form)
         self._set_up(form, samples, initial, one_of("store", store, ("auto", "dense", "points")))
-        self.store = self._settings["store"] = "dense" if isinstance(self._store, Dense) else "points"
+        self.store = self._settings["store"] = (
+            "dense" if isinstance(self._store, Dense) else "points"
+        )
 
     def _refuse_if_not_monotone(self, form: str) -> None:
         dynamics = self.problem._dynamics
@@ -149,7 +159,9 @@ class MonotoneADP(_LookupLearner):
         if kind == "auto":
             grid, box = self.problem.grid, self.problem._dynamics.schedule.most_outcomes
             # Points pay for each box of successors, a table for each entry that changes.
-            is_quick = grid.size <= max(_SMALL_GRID, 100 * box) or np.count_nonzero(grid.directions) < 2
+            is_quick = (
+                grid.size <= max(_SMALL_GRID, 100 * box) or np.count_nonzero(grid.directions) < 2
+            )
             is_dense = self._initial.ndim or (is_quick and fits(16 * self._n_layers * grid.size))
             kind = "dense" if is_dense else "points"
         return super()._new_store(kind)

@@ -8,8 +8,7 @@ import numpy as np
 from agents.archive import Saved
 from agents.greedy import GreedyAgent
 from madp_gym.native.jit import kernel
-from madp_gym.native.random import random_keys
-from madp_gym.native.structs import Floats, Ints
+from madp_gym.native.structs import Floats
 
 
 class RoundLearner(GreedyAgent):
@@ -43,14 +42,6 @@ class RoundLearner(GreedyAgent):
             self.rounds, self._spent = self.rounds + 1, price
         self._granted = granted
 
-    def _explore(self, t: int, states: Ints, epsilon: float, rng: np.random.Generator) -> Any:
-        """One epsilon-greedy step from each state: the next states and the rewards."""
-        dynamics, keys = self.problem._dynamics, random_keys(rng, (2, len(states)))
-        is_greedy = rng.random(len(states)) >= epsilon
-        actions = dynamics.random_actions(t, states, keys[0])
-        actions[is_greedy] = self._greedy(t, states[is_greedy])
-        return dynamics.step(t, states, actions, keys[1])
-
     def _state(self) -> dict[str, Any]:
         return {"rounds": self.rounds, "granted": self._granted, "spent": self._spent}
 
@@ -58,11 +49,10 @@ class RoundLearner(GreedyAgent):
         self.rounds, self._granted, self._spent = map(saved.count, ("rounds", "granted", "spent"))
 
 
-def normal_equations(features: Floats, targets: Floats, ridge: float) -> tuple[Floats, Floats]:
-    """X'X + ridge I and X'y, summed in one fixed order however many threads BLAS has."""
-    columns = np.column_stack([features, targets])
-    products = np.zeros((columns.shape[1],) * 2)
-    _add_products(np.ascontiguousarray(columns), products)
+def normal_equations(rows: Floats, ridge: float) -> tuple[Floats, Floats]:
+    """X'X + ridge I and X'y from rows [X, y], in one fixed order however many threads BLAS has."""
+    products = np.zeros((rows.shape[1],) * 2)
+    _add_products(np.ascontiguousarray(rows), products)
     return products[:-1, :-1] + ridge * np.eye(len(products) - 1), products[-1, :-1]
 
 

@@ -7,7 +7,9 @@ from agents.stores.trend import Trend
 from madp_gym import Grid
 from madp_gym.native.structs import Floats, Ints
 
-RIDGE = 1e-4
+_RIDGE = 1e-4
+# How much more an error in the difference between two rival states counts than one in a value.
+_CONTRAST = 10
 
 
 class TrendFitter:
@@ -19,15 +21,23 @@ class TrendFitter:
     """
 
     def __init__(self, grid: Grid, ramps: int, *, pairwise: bool) -> None:
+        from scipy.optimize import nnls  # slow to import, and no other agent needs it
+
+        self._nnls = nnls
         pieces, self._axis_start = [], np.cumsum([0, *grid.shape[:-1]])
         self._x = np.concatenate(
-            [np.linspace(0, 1, n)[:: d or 1] for n, d in zip(grid.shape, grid.directions, strict=True)]
+            [
+                np.linspace(0, 1, n)[:: d or 1]
+                for n, d in zip(grid.shape, grid.directions, strict=True)
+            ]
         )
         self._axis_of_level = np.repeat(np.arange(grid.ndim), grid.shape)
         for k, (size, direction) in enumerate(zip(grid.shape, grid.directions, strict=True)):
             # Knots crowd toward the ends, where clipping and forced actions bend the value.
             spread = (1 - np.cos(np.linspace(0, np.pi, ramps + 1))) / 2
-            levels = np.arange(size) if size <= ramps + 1 else np.unique(np.rint(spread * (size - 1)))
+            levels = (
+                np.arange(size) if size <= ramps + 1 else np.unique(np.rint(spread * (size - 1)))
+            )
             knots = levels / max(size - 1, 1)
             for low, high in zip(knots, knots[1:], strict=False):
                 ramp = np.clip((self._x - low) / (high - low), 0, 1) * (self._axis_of_level == k)
@@ -36,9 +46,8 @@ class TrendFitter:
         self._ramps = np.array([ramp for _, ramp in pieces]).reshape(-1, len(self._x))
         self._pairs = np.triu_indices(grid.ndim if pairwise else 0, 1)
 
-    def fit(self, trend: Trend, layer: int, states: Ints, values: Floats) -> None:
-        from scipy.optimize import nnls
-
+    def fit(self, trend: Trend, layer: int, states: Ints, values: Floats, rivals: Ints) -> None:
+        """Fit `values` at `states`, and above all their differences across each row of `rivals`."""
         levels, (first, second) = states + self._axis_start, self._pairs
         x, n_ramps = self._x[levels], len(self._ramps)
         both = x[:, first] * x[:, second]
@@ -47,9 +56,11 @@ class TrendFitter:
         centre, mean = features.mean(axis=0), values.mean()
         weights = np.zeros(len(centre))
         if len(weights):
-            gram, moment = normal_equations(features - centre, values - mean, RIDGE * len(values))
+            rows = np.column_stack([features - centre, values - mean])
+            rows = np.vstack([rows, _CONTRAST * (rows[rivals[:, 0]] - rows[rivals[:, 1]])])
+            gram, moment = normal_equations(rows, _RIDGE * len(values))
             root = np.linalg.cholesky(gram)
-            weights = nnls(root.T, np.linalg.solve(root, moment), maxiter=50 * len(moment))[0]
+            weights = self._nnls(root.T, np.linalg.solve(root, moment), maxiter=50 * len(moment))[0]
         slopes, complements, substitutes = np.split(weights, [n_ramps, n_ramps + len(first)])
         linear = np.bincount(np.append(first, second), np.tile(substitutes, 2), x.shape[1])
         constant = (mean - np.sum(centre * weights)) / x.shape[1]

@@ -188,7 +188,9 @@ def _relevant(points: Points, box: Box, layer: int) -> int:
             corner, covers = all_up if lifts else all_down, True
             for word in range(order.n_words):
                 guards = order.guards[word]
-                covers &= ((corner[word] | guards) - _keys(points, layer, word)[i]) & guards == guards
+                covers &= (
+                    (corner[word] | guards) - _keys(points, layer, word)[i]
+                ) & guards == guards
             height = points.heights[layer * points.capacity + i] if covers else -np.inf
             up_floor = max(up_floor, height if lifts else -np.inf)
             down_floor = max(down_floor, -np.inf if lifts else height)
@@ -199,7 +201,10 @@ def _relevant(points: Points, box: Box, layer: int) -> int:
 def _apply(points: Points, box: Box, layer: int, i: int) -> None:
     """Flood the part of the box on which point i acts."""
     order, key = points.order, at(_keys(points, layer, 0), i)
-    sign, height = points.signs[layer * points.capacity + i], points.heights[layer * points.capacity + i]
+    sign, height = (
+        points.signs[layer * points.capacity + i],
+        points.heights[layer * points.capacity + i],
+    )
     steps, room, n_axes, corner = one_per_axis(), one_per_axis(), 0, 0
     for k in range(box.ndim):
         if box.counts[k] == 1:

@@ -51,7 +51,9 @@ class Quadratic(Struct):
 
     def features(self, states: Ints) -> Floats:
         x = self.trend.shapes[0][states + self.trend.axis_start[:-1]]
-        return np.column_stack([np.ones(len(x)), x, x * x, x[:, self._pairs[0]] * x[:, self._pairs[1]]])
+        return np.column_stack(
+            [np.ones(len(x)), x, x * x, x[:, self._pairs[0]] * x[:, self._pairs[1]]]
+        )
 
     def set_weights(self, layer: int, weights: Floats) -> None:
         ndim = self.trend.ndim
@@ -59,7 +61,10 @@ class Quadratic(Struct):
         self.constant[layer], self.linear[layer], self.square[layer] = constant[0], linear, square
         terms = zip(linear, square, self.coordinates, strict=True)
         curves = [constant[0] / ndim + a * x + b * x * x for a, b, x in terms]
-        self.trend.curves[layer], self.trend.pairs[layer][self._pairs] = np.concatenate(curves), pairs
+        self.trend.curves[layer], self.trend.pairs[layer][self._pairs] = (
+            np.concatenate(curves),
+            pairs,
+        )
 
     def table(self, layer: int) -> Floats:
         return self.trend.table(layer)

@@ -46,7 +46,9 @@ class _MonotoneStore:
     _store: Any
 
     def __init__(self, shape: Sequence[int], directions: Sequence[int] | int) -> None:
-        self._grid = anonymous_grid([whole("shape", n, 1) for n in np.atleast_1d(shape)], directions)
+        self._grid = anonymous_grid(
+            [whole("shape", n, 1) for n in np.atleast_1d(shape)], directions
+        )
         self.shape, self.directions = self._grid.shape, self._grid.directions
 
     def update(self, state: Sequence[int], value: float) -> None:
@@ -98,7 +100,11 @@ class MonotonePoints(_MonotoneStore):
         return int(self._store.counts[0] - self._store.n_dropped[0])
 
     def __reduce__(self) -> Any:
-        return MonotonePoints, (self.shape, self.directions, self._store.initial), self._store.read(0)
+        return (
+            MonotonePoints,
+            (self.shape, self.directions, self._store.initial),
+            self._store.read(0),
+        )
 
     def __setstate__(self, points: tuple[Any, ...]) -> None:
         self._store = self._store.with_room(len(points[0]))

@@ -16,11 +16,12 @@ class Allocations:
     def __init__(self, rate: int, max_renewable: int, max_demand: int) -> None:
         self.rate = rate
         shape = tuple(
-            most + 1
-            for most in (min(max_renewable, max_demand), min(rate, max_demand), rate, rate)
+            most + 1 for most in (min(max_renewable, max_demand), min(rate, max_demand), rate, rate)
         )
         situations = (max_renewable + 1) * (max_demand + 1) * (rate + 1) ** 2
-        require_memory(8 * situations * int(np.prod(shape, dtype=object)), "listing the allocations")
+        require_memory(
+            8 * situations * int(np.prod(shape, dtype=object)), "listing the allocations"
+        )
         ed, rd, er, rm = np.indices(shape)
         exists = (ed + rd <= max_demand) & (rd + rm <= rate) & (er + ed <= max_renewable)
         self.ed, self.rd, self.er, self.rm = (x[exists].astype(np.int32) for x in (ed, rd, er, rm))

@@ -42,10 +42,16 @@ def energy_storage(
     """The state is (R, E, P, D): energy stored, renewable supply, price and demand."""
     capacity, rate = whole("capacity", capacity), whole("rate", rate, 1)
     horizon, max_demand = whole("horizon", horizon, 1, 10**6), whole("max_demand", max_demand)
-    min_renewable, min_price = whole("min_renewable", min_renewable), whole("min_price", min_price, 1)
+    min_renewable, min_price = (
+        whole("min_renewable", min_renewable),
+        whole("min_price", min_price, 1),
+    )
     max_renewable = whole("max_renewable", max_renewable, min_renewable)
     max_price = whole("max_price", max_price, min_price)
-    mean, amplitude = number("demand_mean", demand_mean), number("demand_amplitude", demand_amplitude)
+    mean, amplitude = (
+        number("demand_mean", demand_mean),
+        number("demand_amplitude", demand_amplitude),
+    )
 
     deviation = 1e100 if renewable_std is None else renewable_std  # a flat density is uniform
     supply = Shift("E", *discrete_normal("renewable", deviation, renewable_reach))

@@ -82,4 +82,6 @@ def chains(schedule: NoiseSchedule, noise: int) -> list[list[Link]]:
     factors = schedule.noises[noise]
     singles = [factor for factor in factors if len(factor.axes) == 1]
     stencils: list[Any] = [factor for factor in factors if len(factor.axes) > 1] or [None]
-    return [_chain(schedule, s, singles if k == 0 else []) for k, s in enumerate(stencils) if factors]
+    return [
+        _chain(schedule, s, singles if k == 0 else []) for k, s in enumerate(stencils) if factors
+    ]

@@ -140,7 +140,10 @@ class Model(Struct):
                 continue
             entry -= noise.row_start[row]
             for part in range(last, first - 1, -1):
-                axis, n_steps = noise.axis[part], noise.step_start[part + 1] - noise.step_start[part]
+                axis, n_steps = (
+                    noise.axis[part],
+                    noise.step_start[part + 1] - noise.step_start[part],
+                )
                 moved = state[axis] + noise.step[noise.step_start[part] + entry % n_steps]
                 state[axis] = min(max(moved, 0), self.shape[axis] - 1)
                 entry //= n_steps

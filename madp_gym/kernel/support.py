@@ -7,7 +7,7 @@ import numpy as np
 from madp_gym.kernel.model import Model
 from madp_gym.kernel.schedule import NoiseSchedule, starts
 from madp_gym.memory import require_memory
-from madp_gym.native.jit import inner
+from madp_gym.native.jit import inlined, inner
 from madp_gym.native.pointers import address_of, at
 from madp_gym.native.structs import Floats, Ints, Struct, method
 
@@ -42,6 +42,8 @@ class Support(Struct):
     inner_offsets: Ints
     inner_weights: Floats
     offsets: Ints
+    chances: Floats
+    slots: Ints
 
     def __init__(self, model: Model, schedule: NoiseSchedule) -> None:
         grid = schedule.grid
@@ -49,7 +51,7 @@ class Support(Struct):
         cuts = [len(sizes) - inner_factor_count(sizes) for sizes in counts]
         outer = max(math.prod(sizes[:cut]) for sizes, cut in zip(counts, cuts, strict=True))
         inner = max(math.prod(sizes[cut:]) for sizes, cut in zip(counts, cuts, strict=True))
-        require_memory(24 * (outer + inner), "listing the successors of one state")
+        require_memory(32 * (outer + inner), "listing the successors of one state")
         places = [np.arange(n) * stride for n, stride in zip(grid.shape, grid.strides, strict=True)]
         super().__init__(
             model=model,
@@ -63,6 +65,8 @@ class Support(Struct):
             inner_offsets=np.empty(inner, np.int64),
             inner_weights=np.empty(inner),
             offsets=np.empty(max(outer, inner), np.int64),
+            chances=np.empty(max(outer, inner)),
+            slots=np.empty(2 * len(schedule.packed.step), np.int64),
         )
 
     @method
@@ -105,9 +109,10 @@ def _list(
     offsets[0], weights[0], count = 0, 1.0, 1
     for slot in range(stop - 1, first - 1, -1):
         factor = noise.factor[slot]
-        row = _factor_offsets(support, factor, place)
-        chances = at(noise.weight, noise.row_start[row])
-        n_own = noise.row_start[row + 1] - noise.row_start[row]
+        if noise.part_start[factor + 1] - noise.part_start[factor] == 1:
+            n_own, chances = _matrix_row(support, factor, place)
+        else:
+            n_own, chances = _clipped_stencil(support, factor, place), support.chances
         if count == 1:
             offset, weight = offsets[0], weights[0]
             for i in range(n_own):
@@ -122,29 +127,78 @@ def _list(
     return count
 
 
-@inner
-def _factor_offsets(support: Support, factor: int, place: Ints) -> int:
-    """Write one factor's offsets into `support.offsets`, and return the row of its weights."""
+@inlined
+def _matrix_row(support: Support, factor: int, place: Ints) -> tuple[int, Floats]:
+    """List a one-axis factor in `support.offsets`; return its length and its weights."""
     noise, own = support.model.noise, support.offsets
-    first, last = noise.part_start[factor], noise.part_start[factor + 1] - 1
-    if first == last:
-        axis = noise.axis[first]
-        row, levels = noise.first_row[factor] + support.origin[axis], support.axis_start[axis]
-        targets = at(noise.target, noise.row_start[row])
-        for i in range(noise.row_start[row + 1] - noise.row_start[row]):
-            own[i] = place[levels + targets[i]]
-        return row
+    axis = noise.axis[noise.part_start[factor]]
+    row, levels = (
+        noise.first_row[factor] + support.origin[axis],
+        at(place, support.axis_start[axis]),
+    )
+    first, stop = noise.row_start[row], noise.row_start[row + 1]
+    targets = at(noise.target, first)
+    for i in range(stop - first):
+        own[i] = levels[targets[i]]
+    return stop - first, at(noise.weight, first)
+
+
+@inlined
+def _level_after(support: Support, part: int, step: int) -> int:
+    noise = support.model.noise
+    axis = noise.axis[part]
+    level = support.origin[axis] + noise.step[noise.step_start[part] + step]
+    return min(max(level, 0), support.model.shape[axis] - 1)
+
+
+@inner
+def _clipped_stencil(support: Support, factor: int, place: Ints) -> int:
+    """List a stencil in `support.offsets` and `support.chances`, and return its length.
+
+    Consecutive steps that are clipped to one level are merged, axis by axis and in place.
+    """
+    noise, own, chances = support.model.noise, support.offsets, support.chances
+    row = noise.first_row[factor]
+    mass, width = (
+        at(noise.weight, noise.row_start[row]),
+        noise.row_start[row + 1] - noise.row_start[row],
+    )
     own[0], count = 0, 1
-    for part in range(last, first - 1, -1):
-        axis, steps = noise.axis[part], at(noise.step, noise.step_start[part])
-        n_steps = noise.step_start[part + 1] - noise.step_start[part]
-        for i in range(n_steps - 1, -1, -1):
-            level = min(max(support.origin[axis] + steps[i], 0), support.model.shape[axis] - 1)
-            shift = place[support.axis_start[axis] + level]
-            for j in range(count):
-                own[i * count + j] = own[j] + shift
-        count *= n_steps
-    return noise.first_row[factor]
+    for part in range(noise.part_start[factor], noise.part_start[factor + 1]):
+        n_steps, n_levels = noise.step_start[part + 1] - noise.step_start[part], 0
+        slots, shifts, previous = support.slots, at(support.slots, n_steps), -1
+        for step in range(n_steps):
+            level = _level_after(support, part, step)
+            n_levels += level != previous
+            slots[step], previous = n_levels - 1, level
+            shifts[n_levels - 1] = place[support.axis_start[noise.axis[part]] + level]
+        width //= n_steps
+        for i in range(count):
+            source, target = at(mass, i * n_steps * width), at(chances, i * n_levels * width)
+            _merge(source, target, slots, n_steps, width)
+        for i in range(count - 1, -1, -1):
+            offset = own[i]
+            for j in range(n_levels):
+                own[i * n_levels + j] = offset + shifts[j]
+        mass, count = chances, count * n_levels
+    return count
+
+
+@inlined
+def _merge(source: Floats, target: Floats, slots: Ints, n_rows: int, width: int) -> None:
+    """Sum each run of source rows that share a slot into that row of the target."""
+    previous, total = -1, 0.0
+    for row in range(n_rows):
+        slot = slots[row]
+        if width == 1:
+            total = target[slot] = source[row] + (total if slot == previous else 0.0)
+        elif slot == previous:
+            for j in range(width):
+                target[slot * width + j] += source[row * width + j]
+        else:
+            for j in range(width):
+                target[slot * width + j] = source[row * width + j]
+        previous = slot
 
 
 @inner
@@ -152,14 +206,18 @@ def _weighted_sum(support: Support, table: Floats) -> float:
     offsets, weights, count = support.inner_offsets, support.inner_weights, support.n_inner
     outer_offsets, outer_weights, total = support.outer_offsets, support.outer_weights, 0.0
     for i in range(support.n_outer):
-        line = at(table, outer_offsets[i])
-        a = b = c = d = 0.0  # four sums hide the latency of an addition
-        for j in range(0, count - 3, 4):
-            a += weights[j] * line[offsets[j]]
-            b += weights[j + 1] * line[offsets[j + 1]]
-            c += weights[j + 2] * line[offsets[j + 2]]
-            d += weights[j + 3] * line[offsets[j + 3]]
-        for j in range(count & ~3, count):
-            a += weights[j] * line[offsets[j]]
-        total += outer_weights[i] * ((a + b) + (c + d))
+        total += outer_weights[i] * _dot(weights, offsets, count, at(table, outer_offsets[i]))
     return total
+
+
+@inlined
+def _dot(weights: Floats, offsets: Ints, count: int, table: Floats) -> float:
+    a = b = c = d = 0.0  # four sums hide the latency of an addition
+    for j in range(0, count - 3, 4):
+        a += weights[j] * table[offsets[j]]
+        b += weights[j + 1] * table[offsets[j + 1]]
+        c += weights[j + 2] * table[offsets[j + 2]]
+        d += weights[j + 3] * table[offsets[j + 3]]
+    for j in range(count & ~3, count):
+        a += weights[j] * table[offsets[j]]
+    return (a + b) + (c + d)

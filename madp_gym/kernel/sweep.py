@@ -91,7 +91,11 @@ class Sweep:
         def task(first: int, stop: int) -> None:
             model = dynamics.model
             span = Span(query=model.query, t=t, discount=problem.discount, tables=tables)
-            span.strides, span.follow, span.actions = model.strides, follow, np.empty(tile, np.int64)
+            span.strides, span.follow, span.actions = (
+                model.strides,
+                follow,
+                np.empty(tile, np.int64),
+            )
             failed = _back_up(span, engine, values, policy, first, stop, tile, slab)
             if failed >= 0:
                 _explain(problem, model, t, range(failed, failed + span.count))
@@ -113,7 +117,14 @@ def _explain(problem: "Problem", model: Model, t: int, numbers: range) -> None:
 
 @kernel
 def _back_up(
-    span: Span, engine: int, values: Floats, policy: Any, first: int, stop: int, tile: int, slab: int
+    span: Span,
+    engine: int,
+    values: Floats,
+    policy: Any,
+    first: int,
+    stop: int,
+    tile: int,
+    slab: int,
 ) -> int:
     """Back up positions [first, stop) of every slab. Return where a tile failed, or -1."""
     actions, chosen = span.actions, at(policy, 0)

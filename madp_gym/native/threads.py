@@ -35,7 +35,12 @@ def thread_count() -> int:
 
 
 def in_parallel(
-    task: Callable[[int, int], object], stop: int, step: int, *, start: int = 0, serial: bool = False
+    task: Callable[[int, int], object],
+    stop: int,
+    step: int,
+    *,
+    start: int = 0,
+    serial: bool = False,
 ) -> None:
     """Call `task(first, last)` on consecutive ranges of `step` items that cover [start, stop)."""
     pending = collections.deque(range(start, stop, step))

@@ -67,7 +67,14 @@ def _item(builder: Any, base: Any, index: Any) -> Any:
 def _row_tile(height: int) -> Any:
     @intrinsic
     def tile(
-        typing: Any, weights: Any, reads: Any, n: Any, source: Any, writes: Any, out: Any, width: Any
+        typing: Any,
+        weights: Any,
+        reads: Any,
+        n: Any,
+        source: Any,
+        writes: Any,
+        out: Any,
+        width: Any,
     ) -> Any:
         """out[writes[r] + c] = sum_k weights[k, r] * source[reads[k] + c], for c < width."""
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from madp_gym.native.jit import callback
 from madp_gym.rules import loops
-from madp_gym.rules.query import Rules
 from madp_gym.rules.levels import level_by_offset, level_by_search
+from madp_gym.rules.query import Rules
 from madp_gym.rules.translate import Translator, Untranslatable, without_yield
 
 

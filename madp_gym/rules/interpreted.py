@@ -92,7 +92,9 @@ class Interpreter:
         values = state if isinstance(state, tuple | list | np.ndarray) else (state,)
         if len(values) != len(axes):
             names = self.rules.grid.names
-            raise self._fail(f"the next state {state!r} needs one value for each of {names}", action)
+            raise self._fail(
+                f"the next state {state!r} needs one value for each of {names}", action
+            )
         try:
             pairs = zip(axes, values, strict=True)
             return [axis.nearest_level(v) if nearest else axis.level(v) for axis, v in pairs]
@@ -177,7 +179,12 @@ class Interpreter:
         # Far cheaper than a new generator; the key is well mixed already.
         key = self.query.key % 2**64
         inner = {"state": key << 64 | key, "inc": 0xDA3E39CB94B95BDB}
-        self._bits.state = {"bit_generator": "PCG64", "state": inner, "has_uint32": 0, "uinteger": 0}
+        self._bits.state = {
+            "bit_generator": "PCG64",
+            "state": inner,
+            "has_uint32": 0,
+            "uinteger": 0,
+        }
         return self._rng
 
     def _simulate(self) -> None:

@@ -184,11 +184,16 @@ def sweeping(rules: Any) -> Callable[[int], int]:
                         if beats(value, action, best, best_action):
                             best, best_action = value, action
                 all_valid &= best_action >= 0
-                if rules.HAS_CANDIDATES and not (all_valid and rules.feasible(t, state, best_action)):
+                if rules.HAS_CANDIDATES and not (
+                    all_valid and rules.feasible(t, state, best_action)
+                ):
                     return False
                 best_values[i], best_actions[i] = best, best_action
             for i in range(count):
-                values[origin + low + i], actions[origin + low + i] = best_values[i], best_actions[i]
+                values[origin + low + i], actions[origin + low + i] = (
+                    best_values[i],
+                    best_actions[i],
+                )
         return all_valid
 
     rules.back_up = back_up

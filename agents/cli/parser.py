@@ -1,0 +1,114 @@
+"""The commands and their options."""
+
+import argparse
+import ast
+import json
+from typing import Any
+
+from agents.catalog import AGENTS
+from agents.cli import inspecting, solving, studying
+from madp_gym import __version__
+
+_TARGET = "an id from `madp list`, or file.py:name"
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"write NAME=VALUE, got {text!r}")
+    for parse in (json.loads, ast.literal_eval):
+        try:
+            return name.strip(), parse(value.strip())
+        except (ValueError, SyntaxError):
+            continue
+    return name.strip(), value.strip()
+
+
+def _pairs(parser: argparse.ArgumentParser, flag: str, help: str) -> None:
+    parser.add_argument(
+        flag, type=_assignment, action="append", default=[], metavar="NAME=VALUE", help=help
+    )
+
+
+def _problem(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("target", metavar="PROBLEM", help=_TARGET)
+    _pairs(parser, "--set", "a keyword of the problem, such as horizon=10")
+
+
+def _saved_agent(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a saved agent")
+    parser.add_argument("--problem", help="file.py:name, if the agent is for a problem of your own")
+    _pairs(parser, "--set", "a keyword of that problem")
+
+
+def _study(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seeds", type=int, help="runs of each agent (default 5)")
+    parser.add_argument("--out", default="study", metavar="DIR", help="the study's folder")
+    parser.add_argument("--workers", type=int, help="local processes (default: one a core)")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "madp", description="Solve and learn monotone decision problems."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Any, *shared: Any) -> argparse.ArgumentParser:
+        # An abbreviated flag would stop working when a later release adds a similar one.
+        sub = commands.add_parser(
+            name, help=run.__doc__, description=run.__doc__, allow_abbrev=False
+        )
+        sub.set_defaults(run=run)
+        sub.add_argument("--json", action="store_true", help="print the result as JSON")
+        for add in shared:
+            add(sub)
+        return sub
+
+    command("list", inspecting.list_instances)
+
+    solve = command("solve", solving.solve, _problem)
+    solve.add_argument("--out", metavar="FILE", help="save the solution")
+    solve.add_argument("--policy-only", action="store_true", help="save no values but V_0")
+
+    train = command("train", solving.train, _problem)
+    train.add_argument("--agent", help=f"{', '.join(AGENTS)} (default: monotone)")
+    _pairs(train, "--param", "a parameter of the agent, such as epsilon=0.3")
+    train.add_argument("--iterations", type=int, help="the total to reach (default: the agent's)")
+    train.add_argument("--seed", type=int, help="the agent's seed (default 0)")
+    train.add_argument("--paths", type=int, default=1000, help="paths to evaluate on")
+    train.add_argument("--out", metavar="FILE", help="save the agent, also on Ctrl-C")
+    train.add_argument("--checkpoint-every", type=int, metavar="N", help="save every N iterations")
+    train.add_argument(
+        "--resume", nargs="?", const="", metavar="FILE", help="go on from FILE or --out"
+    )
+
+    evaluate = command("evaluate", solving.evaluate, _saved_agent)
+    evaluate.add_argument("--paths", type=int, default=1000, help="paths to evaluate on")
+    evaluate.add_argument("--seed", type=int, default=0, help="the seed of those paths")
+    evaluate.add_argument("--exact", action="store_true", help="evaluate with no sampling")
+
+    check = command("check", inspecting.check, _problem)
+    check.add_argument(
+        "--samples", type=int, default=500, help="pairs an axis, where no table fits"
+    )
+
+    export = command("export", inspecting.export, _saved_agent)
+    export.add_argument("--out", metavar="CSV", help="default: FILE with the ending .csv")
+    export.add_argument("--t", type=int, help="one period (default: all)")
+
+    plot = command("plot", inspecting.plot, _saved_agent)
+    plot.add_argument("--out", metavar="IMAGE", help="default: FILE with the ending .png")
+    plot.add_argument("--t", type=int, default=0, help="the period")
+    plot.add_argument("--axes", nargs="+", metavar="NAME", help="one or two axes to show")
+    _pairs(plot, "--at", "hold another axis at this natural value")
+
+    compare = command("compare", studying.compare, _study)
+    compare.add_argument("targets", nargs="+", metavar="PROBLEM", help=_TARGET)
+    compare.add_argument("--agents", nargs="+", metavar="AGENT", help="default: all learners")
+    compare.add_argument("--iterations", type=int, help="for every agent (default: each one's own)")
+
+    reproduce = command("reproduce", studying.reproduce, _study)
+    reproduce.add_argument("--quick", action="store_true", help="three instances, short runs")
+    return parser

@@ -1,0 +1,162 @@
+"""Adapters for Stable-Baselines3. Importing this module needs that package."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode
+
+from agents.callbacks import CurvePoint
+from agents.evaluation import evaluate_policy, exact_policy_value, percent_of_optimal
+from agents.optimum import optimal_value
+from agents.targets import obs_type_of, problem_of
+from madp_gym import ProblemVectorEnv
+from madp_gym.arguments import flag, number, whole
+
+try:
+    from stable_baselines3.common.callbacks import BaseCallback
+    from stable_baselines3.common.vec_env import VecEnv
+except ImportError:
+    raise ImportError("agents.sb3 needs Stable-Baselines3: pip install stable-baselines3") from None
+
+__all__ = ["OptimalityCallback", "SB3VecEnv"]
+
+
+class SB3VecEnv(VecEnv):
+    """The compiled vector environment as a Stable-Baselines3 `VecEnv`, with action masks.
+
+    Args:
+        env: An id, a problem, an environment, or the result of `gym.make_vec`. Wrappers are
+            not carried over.
+        n_envs: The number of copies; by default as many as `env` has.
+        obs_type: "discrete" or "box"; by default that of `env`.
+    """
+
+    def __init__(self, env: Any, n_envs: int | None = None, obs_type: str | None = None) -> None:
+        self.vector = ProblemVectorEnv(
+            problem_of(env),
+            getattr(env, "num_envs", 1) if n_envs is None else n_envs,
+            obs_type or obs_type_of(env),
+            getattr(env, "render_mode", None),
+            AutoresetMode.SAME_STEP,
+        )
+        self.problem, self.obs_type = self.vector.problem, self.vector.obs_type
+        spaces = self.vector.single_observation_space, self.vector.single_action_space
+        super().__init__(self.vector.num_envs, *spaces)
+
+    def reset(self) -> Any:
+        observations, info = self.vector.reset(seed=self._seeds)
+        for index, options in enumerate(self._options):
+            if options:
+                only = np.arange(self.num_envs) == index
+                observations, info = self.vector.reset(options={**options, "reset_mask": only})
+        self._reset_seeds()
+        self._reset_options()
+        self.reset_infos = _split(info)
+        return observations
+
+    def step_async(self, actions: Any) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> Any:
+        observations, rewards, terminated, truncated, info = self.vector.step(self._actions)
+        infos, dones = _split(info), terminated | truncated
+        last_infos = _split(info["final_info"]) if dones.any() else []
+        for index in np.flatnonzero(dones):
+            self.reset_infos[index] = infos[index]
+            infos[index] = last_infos[index] | {
+                "terminal_observation": info["final_obs"][index],
+                "TimeLimit.truncated": bool(truncated[index]),
+            }
+        return observations, rewards.astype(np.float32), dones, infos
+
+    def close(self) -> None:
+        self.vector.close()
+
+    def get_images(self) -> Sequence[Any]:
+        return self.vector.render() or [None] * self.num_envs
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        return [getattr(self.vector, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        if len(set(self._get_indices(indices))) < self.num_envs:
+            raise ValueError("the copies share their attributes; set one for all of them")
+        setattr(self.vector, attr_name, value)
+
+    def env_method(
+        self, method_name: str, *arguments: Any, indices: Any = None, **keywords: Any
+    ) -> Any:
+        if method_name not in ("action_masks", "render"):
+            raise AttributeError(f"the copies have action_masks and render, not {method_name!r}")
+        results = self.get_images() if method_name == "render" else self.vector.action_masks()
+        return [results[index] for index in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+
+def _split(info: dict[str, Any]) -> list[dict[str, Any]]:
+    pairs = zip(info["action_mask"], info["repaired"].tolist(), strict=True)
+    return [{"action_mask": mask, "repaired": repaired} for mask, repaired in pairs]
+
+
+class OptimalityCallback(BaseCallback):
+    """Logs `eval/percent_of_optimal` and `eval/policy_value` while a model trains.
+
+    Args:
+        env: The environment to score on; by default the model's own.
+        every: The timesteps between two evaluations. There is also one at the end.
+        n_paths: The paths of each evaluation.
+        exact: Use `exact_policy_value` instead of simulation.
+        optimum: The optimal value, or a bound on it; by default it is solved for.
+
+    Attributes:
+        learning_curve: A `CurvePoint` for each evaluation; an iteration is one episode's steps.
+    """
+
+    def __init__(
+        self,
+        env: Any = None,
+        every: int = 10_000,
+        *,
+        n_paths: int = 1000,
+        exact: bool = False,
+        optimum: float | None = None,
+    ) -> None:
+        super().__init__()
+        self._env, self._every = env, whole("every", every, 1)
+        self._n_paths, self._exact = whole("n_paths", n_paths, 1), flag("exact", exact)
+        self.optimum = None if optimum is None else number("optimum", optimum)
+        self.learning_curve: list[CurvePoint] = []
+
+    def _on_training_start(self) -> None:
+        self._env = self.training_env if self._env is None else self._env
+        self._problem = problem_of(self._env)
+        if self.optimum is None:
+            self.optimum = optimal_value(self._problem)
+        self._last, self._resumed = self.num_timesteps, time.perf_counter()
+
+    def _on_step(self) -> bool:
+        if self.num_timesteps // self._every > self._last // self._every:
+            self._score()
+        return True
+
+    def _on_training_end(self) -> None:
+        self._score()
+        self.logger.dump(self.num_timesteps)
+
+    def _score(self) -> None:
+        seconds = time.perf_counter() - self._resumed
+        seconds += self.learning_curve[-1].seconds if self.learning_curve else 0
+        if self._exact:
+            value, stderr = exact_policy_value(self.model, self._env), 0.0
+        else:
+            result = evaluate_policy(self.model, self._env, self._n_paths)
+            value, stderr = result.mean, result.stderr
+        episodes = self.num_timesteps // self._problem.episode_length
+        self.learning_curve.append(CurvePoint(episodes, seconds, value, stderr))
+        self.logger.record("eval/policy_value", value)
+        self.logger.record("eval/percent_of_optimal", percent_of_optimal(value, self.optimum or 0))
+        self._last, self._resumed = self.num_timesteps, time.perf_counter()

@@ -1,0 +1,1 @@
+"""Experiments over problems, agents and seeds, and their report."""

@@ -1,0 +1,56 @@
+"""A study's folder: what study it holds, and one file for each finished run."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from agents.container import replacing
+from agents.study.design import Run, Study
+
+_FORMAT, _VERSION = "madp-gym study", 1
+
+
+def write_json(path: Path, content: Any) -> None:
+    with replacing(path) as file:
+        file.write(json.dumps(content, indent=1).encode())
+
+
+class Folder:
+    def __init__(self, path: str | os.PathLike[str], study: Study) -> None:
+        """Refuse a folder that holds anything but this study. Nothing is written yet."""
+        self.path = Path(path)
+        self._manifest = {"format": _FORMAT, "version": _VERSION, "study": study.identity()}
+        if self.path.is_file():
+            raise FileExistsError(f"{path} is a file; a study needs a folder")
+        if all(entry.name.endswith(".partial") for entry in self.path.glob("*")):
+            return
+        try:
+            found = json.loads((self.path / "study.json").read_bytes())
+            is_newer, held = found["version"] > _VERSION, dict(found["study"])
+        except (OSError, ValueError, LookupError, TypeError):
+            raise FileExistsError(f"{path} holds other files; choose a new folder") from None
+        if is_newer:
+            raise FileExistsError(f"{path} holds a study of a newer format; upgrade madp-gym")
+        if changed := [key for key, value in study.identity().items() if held.get(key) != value]:
+            raise FileExistsError(
+                f"{path} holds a different study, with other {' and '.join(changed)} "
+                f"({held.get(changed[0])}); choose a new folder"
+            )
+
+    def open(self) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
+        write_json(self.path / "study.json", self._manifest)
+        (self.path / "runs").mkdir(exist_ok=True)
+
+    def _file(self, run: Run) -> Path:
+        return self.path / "runs" / f"{run.name}.json"
+
+    def read(self, run: Run) -> list[dict[str, Any]] | None:
+        try:
+            return json.loads(self._file(run).read_bytes())["points"]
+        except (FileNotFoundError, ValueError, LookupError, TypeError):
+            return None
+
+    def write(self, run: Run, points: list[dict[str, Any]]) -> None:
+        write_json(self._file(run), {**run._asdict(), "points": points})

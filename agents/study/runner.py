@@ -1,0 +1,63 @@
+"""Running a study to its report."""
+
+import contextlib
+import os
+from typing import Any, NamedTuple
+
+from tqdm import tqdm
+
+from agents.study.design import Study
+from agents.study.folder import Folder
+from agents.study.report import write_report
+from agents.study.results import Results
+from agents.study.workers import dask_client, run_locally, run_on_cluster
+from madp_gym.arguments import whole
+from madp_gym.memory import available_bytes
+from madp_gym.native.threads import thread_count
+
+# What the largest of the paper's runs takes.
+_BYTES_PER_WORKER = 6 * 10**9
+
+
+class StudyOutcome(NamedTuple):
+    summary: list[dict[str, Any]]
+    failures: dict[str, str]
+    n_run: int
+    n_reused: int
+
+
+def run_study(
+    study: Study,
+    out: str | os.PathLike[str],
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress_bar: bool = False,
+) -> StudyOutcome:
+    """Make the runs that `out` still lacks, then write its CSV files, figures and report.
+
+    Runs go to new processes, so a script must call this under `if __name__ == "__main__":`.
+    """
+    if workers is None:
+        workers = max(min(thread_count(), available_bytes() // _BYTES_PER_WORKER), 1)
+    workers, folder = whole("workers", workers, 1), Folder(out, study)
+    runs, failures = study.runs(), {}
+    pending = [run for run in runs if folder.read(run) is None]
+    with contextlib.ExitStack() as stack:
+        if scheduler is None:
+            finished = run_locally(pending, workers)
+        else:
+            finished = run_on_cluster(pending, stack.enter_context(dask_client(scheduler)))
+        stack.callback(finished.close)
+        folder.open()
+        n_reused = len(runs) - len(pending)
+        for run, result in tqdm(
+            finished, total=len(runs), initial=n_reused, disable=not progress_bar
+        ):
+            if isinstance(result, str):
+                failures[run.name] = result
+            else:
+                folder.write(run, result)
+    results = Results(study, {run: folder.read(run) or [] for run in runs})
+    write_report(folder.path, results, failures)
+    return StudyOutcome(results.summary(), failures, len(pending) - len(failures), n_reused)

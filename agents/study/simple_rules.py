@@ -1,0 +1,45 @@
+"""Policies that need no learning, as a yardstick for those that do."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from agents.learners.fitted import FittedMonotoneADP
+from agents.learners.monotone_adp import AVI
+from madp_gym import Problem
+
+
+class _Rule:
+    def __init__(self, choose: Callable[[Any], Any]) -> None:
+        self._choose = choose
+
+    def predict(self, observations: Any) -> Any:
+        return self._choose(observations[:, 1:])
+
+
+def _myopic(problem: Problem) -> list[Any]:
+    return [FittedMonotoneADP(problem)]  # before it learns, it values every next state at 0
+
+
+def _threshold(problem: Problem) -> list[Any]:
+    return [_Rule(lambda states: states[:, 0] <= 5)]
+
+
+def _single_action(problem: Problem) -> list[Any]:
+    return [_Rule(lambda states, a=a: np.full(len(states), a)) for a in range(problem.n_actions)]  # type: ignore[misc]
+
+
+def _one_step_ahead(problem: Problem) -> list[Any]:
+    myopic = AVI(problem)
+    best_reward = problem.grid.tabulate(lambda states: myopic._back_up(0, states)[0], float)
+    return [AVI(problem, initial=best_reward.reshape(problem.grid.shape))]
+
+
+# Each rule's label, the ids that it is for, and its policies, of which the best counts.
+RULES: dict[str, tuple[str, str, Callable[[Problem], list[Any]]]] = {
+    "myopic": ("myopic", "", _myopic),
+    "threshold": ("replace when X <= 5", "OptimalStopping", _threshold),
+    "single": ("best single treatment", "GlycemicControl", _single_action),
+    "lookahead": ("one step ahead", "GlycemicControl", _one_step_ahead),
+}

@@ -1,0 +1,105 @@
+"""Where runs are made: local processes, or a Dask cluster.
+
+Both yield (run, result) as runs finish. A result is a list of points, or the text of an error.
+"""
+
+import contextlib
+import multiprocessing
+import multiprocessing.connection
+import os
+import signal
+import threading
+from collections.abc import Generator, Iterator, Sequence
+from typing import Any
+
+from agents.study.design import Run
+from agents.study.measure import measure
+
+Results = Generator[tuple[Run, Any], None, None]
+_CONNECT_SECONDS, _WORKER_SECONDS = 4, 60
+
+
+def attempt(run: Run) -> Any:
+    try:
+        return measure(run)
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+
+
+def _serve(pipe: Any) -> None:
+    def end_with_parent() -> None:
+        parent: Any = multiprocessing.parent_process()
+        parent.join()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    os.environ["MADP_NUM_THREADS"] = "1"  # one core a run, so that times compare
+    with contextlib.suppress(EOFError, OSError):
+        while True:
+            pipe.send(attempt(pipe.recv()))
+
+
+def run_locally(runs: Sequence[Run], n_workers: int) -> Results:
+    """A pool would fail all runs when one process dies; here that run alone fails."""
+    context, pending = multiprocessing.get_context("spawn"), list(reversed(runs))
+    processes, busy, idle = {}, {}, []
+    try:
+        while pending or busy:
+            while pending and len(busy) < n_workers:
+                if not idle:
+                    pipe, theirs = context.Pipe()
+                    processes[pipe] = context.Process(target=_serve, args=(theirs,), daemon=True)
+                    processes[pipe].start()
+                    theirs.close()
+                    idle.append(pipe)
+                pipe = idle.pop()
+                busy[pipe] = pending.pop()
+                pipe.send(busy[pipe])
+            ready: Any = multiprocessing.connection.wait(list(busy))
+            for pipe in ready:
+                try:
+                    result = pipe.recv()
+                    idle.append(pipe)
+                except (EOFError, OSError):
+                    processes[pipe].join()
+                    code = processes[pipe].exitcode
+                    result = f"its process died with exit code {code}, perhaps out of memory"
+                yield busy.pop(pipe), result
+    finally:
+        for process in processes.values():
+            process.kill()
+            process.join()
+
+
+@contextlib.contextmanager
+def dask_client(address: str) -> Iterator[Any]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError('a scheduler needs Dask: pip install "dask[distributed]"') from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        advice = "check the address, and that `dask scheduler` is running"
+        raise ConnectionError(
+            f"cannot reach a Dask scheduler at {address} ({error}); {advice}"
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+        except TimeoutError:
+            raise ConnectionError(f"no worker has joined; start `dask worker {address}`") from None
+        yield client
+
+
+def run_on_cluster(runs: Sequence[Run], client: Any) -> Results:
+    from distributed import as_completed
+
+    futures = {client.submit(attempt, run, pure=False): run for run in runs}
+    for future in as_completed(futures, loop=client.loop):
+        try:
+            result = future.result()
+        except Exception as error:  # a worker died, or lacks this package
+            result = f"{type(error).__name__}: {error}"
+        yield futures[future], result
