@@ -41,12 +41,15 @@ def energy_storage(
 ) -> Problem:
     """The state is (R, E, P, D): energy stored, renewable supply, price and demand."""
     capacity, rate = whole("capacity", capacity), whole("rate", rate, 1)
-    horizon, max_demand = whole("horizon", horizon, 1, 10**6), whole("max_demand", max_demand)
+    horizon, max_demand = (
+        whole("horizon", horizon, 1, 10**6),
+        whole("max_demand", max_demand, 0, 10**4),
+    )
     min_renewable, min_price = (
         whole("min_renewable", min_renewable),
         whole("min_price", min_price, 1),
     )
-    max_renewable = whole("max_renewable", max_renewable, min_renewable)
+    max_renewable = whole("max_renewable", max_renewable, min_renewable, 10**4)
     max_price = whole("max_price", max_price, min_price)
     mean, amplitude = (
         number("demand_mean", demand_mean),
@@ -93,10 +96,15 @@ def _by_allocation(all_: Allocations, capacity: int) -> dict[str, Any]:
     rate, best, numbers = all_.rate, all_.best, all_.number
     ed, rd, er, rm = all_.ed, all_.rd, all_.er, all_.rm
 
+    # Narrow integers let a mask of all actions be computed many at a time.
+    small = np.int16
+    drawn, charged, renewable, served = (x.astype(small) for x in (rd + rm, er, er + ed, ed + rd))
+
     def feasible(t: int, state: State, a: int) -> bool:
         R, E, _, D = state
-        within_storage = (rd[a] + rm[a] <= R) & (er[a] <= capacity - R)
-        return within_storage & (er[a] + ed[a] <= E) & (ed[a] + rd[a] <= D)
+        stored, room = small(min(R, rate)), small(min(capacity - R, rate))
+        within_storage = (drawn[a] <= stored) & (charged[a] <= room)
+        return within_storage & (renewable[a] <= small(E)) & (served[a] <= small(D))
 
     def reward(t: int, state: State, a: int) -> int:
         _, _, P, D = state

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from madp_gym.errors import ProblemError
 from madp_gym.kernel.schedule import PackedNoise
 from madp_gym.native.jit import inlined, kernel
@@ -144,19 +146,19 @@ class Model(Struct):
                     noise.axis[part],
                     noise.step_start[part + 1] - noise.step_start[part],
                 )
-                moved = state[axis] + noise.step[noise.step_start[part] + entry % n_steps]
+                rest = np.int64(np.uint32(entry) // np.uint32(n_steps))  # the quickest division
+                moved = state[axis] + noise.step[noise.step_start[part] + entry - rest * n_steps]
                 state[axis] = min(max(moved, 0), self.shape[axis] - 1)
-                entry //= n_steps
+                entry = rest
 
 
 @inlined
 def _invert(noise: PackedNoise, row: int, draw: float) -> int:
     """The first outcome in a row whose cumulative weight exceeds `draw`."""
-    entry, count = noise.row_start[row], noise.row_start[row + 1] - noise.row_start[row]
-    while count > 1:
-        half = count >> 1
-        entry += half * (noise.cumulative[entry + half - 1] <= draw)  # a branch would mispredict
-        count -= half
+    first, last = noise.row_start[row], noise.row_start[row + 1] - 1
+    entry = noise.guide[first + int(draw * (last + 1 - first))]
+    while entry < last and noise.cumulative[entry] <= draw:
+        entry += 1
     return entry
 
 

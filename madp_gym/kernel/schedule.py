@@ -21,7 +21,8 @@ class PackedNoise(Struct):
 
     A factor has parts, one for each of its axes. A one-axis factor has a row of outcomes
     (`target`, `weight`) for each level. A stencil has one row, with no targets: its outcomes are
-    the combinations of its parts' steps, in C order.
+    the combinations of its parts' steps, in C order. In a row of n outcomes, `guide[i]` is the
+    one that the uniform draw i/n selects, so that sampling need not search.
     """
 
     choice: Ints
@@ -37,6 +38,7 @@ class PackedNoise(Struct):
     target: Ints
     weight: Floats
     cumulative: Floats
+    guide: Ints
     is_noisy: Ints
 
 
@@ -127,6 +129,9 @@ class NoiseSchedule:
         is_noisy = np.zeros((len(self.noises), self.grid.ndim), np.int64)
         for number, noise in enumerate(self.noises):
             is_noisy[number, joined(map(self.axes_of, noise))] = 1
+        lengths = joined(lengths for lengths, _, _ in rows)
+        weight = joined((weights for _, _, weights in rows), np.float64)
+        cumulative, guide = _sampling_tables(lengths, weight)
         is_constant = self.choice.strides[0] == 0
         return PackedNoise(
             choice=np.array(self.choice[0] if is_constant else self.choice),
@@ -138,14 +143,22 @@ class NoiseSchedule:
             step_start=starts(map(len, steps)),
             step=joined(steps),
             first_row=starts(len(lengths) for lengths, _, _ in rows),
-            row_start=starts(joined(lengths for lengths, _, _ in rows)),
+            row_start=starts(lengths),
             target=joined(targets for _, targets, _ in rows),
-            weight=joined((weights for _, _, weights in rows), np.float64),
-            cumulative=joined((_running_sums(n, weights) for n, _, weights in rows), np.float64),
+            weight=weight,
+            cumulative=cumulative,
+            guide=guide,
             is_noisy=is_noisy,
         )
 
 
-def _running_sums(lengths: Any, weights: Floats) -> Floats:
-    """Cumulative weights within each row. Every row sums to 1, so row r starts from r."""
-    return np.cumsum(weights) - np.repeat(np.arange(len(lengths)), lengths)
+def _sampling_tables(lengths: Ints, weights: Floats) -> tuple[Floats, Ints]:
+    # Every row sums to 1, so the running sum enters row r at r.
+    running, row, bounds = (
+        np.cumsum(weights),
+        np.repeat(np.arange(len(lengths)), lengths),
+        starts(lengths),
+    )
+    first, stop = bounds[row], bounds[row + 1]
+    guide = running.searchsorted(row + (np.arange(len(row)) - first) / lengths[row], "right")
+    return running - row, np.clip(guide, first, stop - 1)

@@ -84,38 +84,39 @@ def _store(context: Any, builder: Any, signature: Any, arguments: Any, name: str
     builder.store(value, _slot(context, builder, struct, address, name))
 
 
-class _Field:
-    """Keeps a field's Python value and its word in the shared block in step."""
+class _Scalar:
+    """A number that lives in the shared block."""
 
-    def __init__(self, name: str, index: int, kind: Any) -> None:
-        self.name, self.index, self.kind = name, index, kind
+    def __init__(self, index: int, kind: type) -> None:
+        self.index, self.kind = index, kind
 
     def __get__(self, instance: Any, owner: type) -> Any:
-        if instance is None:
-            return self
-        if self.kind is int:
-            return instance._ints[self.index]
-        if self.kind is float:
-            return instance._floats[self.index]
-        return instance.__dict__[self.name]
+        return self if instance is None else instance._words[self.kind][self.index]
 
     def __set__(self, instance: Any, value: Any) -> None:
-        if self.kind is int:
-            instance._ints[self.index] = int(value)
-        elif self.kind is float:
-            instance._floats[self.index] = float(value)
-        elif self.kind in _ELEMENTS:
-            if value.dtype != str(_ELEMENTS[self.kind]) or not value.flags.c_contiguous:
-                raise TypeError(f"{self.name} must be a contiguous {_ELEMENTS[self.kind]} array")
-            instance.__dict__[self.name], instance._ints[self.index] = value, value.ctypes.data
-        else:
-            instance.__dict__[self.name], instance._ints[self.index] = value, value.address
+        instance._words[self.kind][self.index] = self.kind(value)
+
+
+class _Reference:
+    """An array or a struct: its address goes in the block, and the instance keeps it alive.
+
+    With no `__get__`, reading it from Python is a plain attribute lookup.
+    """
+
+    def __init__(self, index: int, kind: Any, name: str) -> None:
+        self.index, self.element, self.name = index, _ELEMENTS.get(kind), name
+
+    def __set__(self, instance: Any, value: Any) -> None:
+        if self.element and (value.dtype != str(self.element) or not value.flags.c_contiguous):
+            raise TypeError(f"{self.name} must be a contiguous {self.element} array")
+        address = value.ctypes.data if self.element else value.address
+        instance._words[int][self.index], instance.__dict__[self.name] = address, value
 
 
 def _field_type(kind: Any) -> types.Type:
     if kind in _ELEMENTS:
         return types.CPointer(_ELEMENTS[kind])
-    return _SCALARS[kind] if kind in _SCALARS else kind._numba_type_
+    return _SCALARS.get(kind) or kind._numba_type_
 
 
 def method(function: Function) -> Function:
@@ -146,7 +147,8 @@ class Struct:
     def __init_subclass__(cls) -> None:
         kinds = inspect.get_annotations(cls)
         for index, (name, kind) in enumerate(kinds.items()):
-            setattr(cls, name, _Field(name, index, kind))
+            field = _Scalar(index, kind) if kind in _SCALARS else _Reference(index, kind, name)
+            setattr(cls, name, field)
         fields = {name: _field_type(kind) for name, kind in kinds.items()}
         cls._numba_type_ = StructType(cls.__name__, fields)
         for member in vars(cls).values():
@@ -156,7 +158,7 @@ class Struct:
     def __init__(self, **fields: Any) -> None:
         block = np.zeros(len(self._numba_type_.fields), np.int64)
         self.address = block.ctypes.data
-        self._ints, self._floats = block.data, block.view(np.float64).data
+        self._words = {int: block.data, float: block.view(np.float64).data}
         for name, value in fields.items():
             setattr(self, name, value)
 

@@ -80,15 +80,25 @@ def _row_tile(height: int) -> Any:
 
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
             weights, reads, n, source, writes, out, width = values
-            vectors = _Vectors(builder, PANEL, width)
-            totals = [vectors.new_total() for _ in range(height)]
-            with cgutils.for_range(builder, n) as loop:
-                line = vectors.load(source, _item(builder, reads, loop.index))
-                column = builder.gep(weights, [builder.mul(loop.index, _WORD(height))])
+
+            def panel(left: Any, count: Any) -> None:
+                vectors = _Vectors(builder, PANEL, count)
+                totals = [vectors.new_total() for _ in range(height)]
+                lines, sums = builder.gep(source, [left]), builder.gep(out, [left])
+                with cgutils.for_range(builder, n) as loop:
+                    line = vectors.load(lines, _item(builder, reads, loop.index))
+                    column = builder.gep(weights, [builder.mul(loop.index, _WORD(height))])
+                    for row, total in enumerate(totals):
+                        vectors.add_product(total, line, column, _WORD(row))
                 for row, total in enumerate(totals):
-                    vectors.add_product(total, line, column, _WORD(row))
-            for row, total in enumerate(totals):
-                vectors.store(total, out, _item(builder, writes, _WORD(row)))
+                    vectors.store(total, sums, _item(builder, writes, _WORD(row)))
+
+            # Whole panels get a constant mask, which compiles to plain, faster loads.
+            rest = builder.urem(width, _WORD(PANEL))
+            with cgutils.for_range(builder, builder.udiv(width, _WORD(PANEL))) as whole:
+                panel(builder.mul(whole.index, _WORD(PANEL)), _WORD(PANEL))
+            with builder.if_then(builder.icmp_signed(">", rest, _WORD(0))):
+                panel(builder.sub(width, rest), rest)
 
         return types.void(weights, reads, types.int64, source, writes, out, types.int64), generate
 

@@ -53,8 +53,8 @@ class Translator:
     def finish(self) -> str:
         """Return the fingerprint, and give the copies symbols that no other problem uses."""
         fingerprint = self._hash.hexdigest()[:16]
-        for copy in self._copies:
-            copy.__qualname__ = f"{copy.__name__.strip('<>')}_{fingerprint}"
+        for index, copy in enumerate(self._copies):
+            copy.__qualname__ = f"{copy.__name__.strip('<>')}_{index}_{fingerprint}"
         return fingerprint
 
     def jit(self, function: Any) -> Any:
