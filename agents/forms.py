@@ -47,17 +47,12 @@ _terminal_at = caster(_Terminal)
 
 
 @inner
-def exact_action_value(box: Box, store: Any, t: int, state: Ints, action: int) -> float:
-    """C_t(s, a) + discount * E V_{t+1}(next state)."""
+def _expected_future(box: Box, store: Any, t: int) -> float:
+    """E V_{t+1}(next state) after the decision in the query."""
     model = box.support.model
-    model.query.about(t, state)
-    model.query.ask(DECIDE, action)
-    reward, future = model.query.reward, 0.0
     if t + 1 != model.horizon:
-        future = store.expectation(box, model.period_after(t))
-    elif model.has_terminal:
-        future = box_expectation(box, _terminal_at(0), 0)
-    return reward + model.discount * future
+        return store.expectation(box, model.period_after(t))
+    return box_expectation(box, _terminal_at(0), 0) if model.has_terminal else 0.0
 
 
 @inner
@@ -112,7 +107,11 @@ class PreDecision(Struct):
     def action_value(
         self, box: Box, store: Any, t: int, state: Ints, action: int, key: int
     ) -> float:
-        return exact_action_value(box, store, t, state, action)
+        model = box.support.model
+        model.query.about(t, state)
+        model.query.ask(DECIDE, action)
+        reward = model.query.reward
+        return reward + model.discount * _expected_future(box, store, t)
 
     @method
     def observe(self, box: Box, store: Any, walk: Walk) -> float:
@@ -187,7 +186,10 @@ class AfterDecision(Struct):
 
 
 class ExactQ(Struct):
-    """The store holds Q_t(s, a), observed by an exact expectation of max_a Q_{t+1}."""
+    """The store holds Q_t(s, a) less its reward, observed as the exact E max_a Q_{t+1}.
+
+    So a pair that was never visited is worth its reward, which a known model gives for free.
+    """
 
     compares_all: int
     pairs: AfterDecision
@@ -201,9 +203,9 @@ class ExactQ(Struct):
     @method
     def observe(self, box: Box, store: Any, walk: Walk) -> float:
         model = box.support.model
-        action, _ = _act(model, walk, best_action(self, box, store, walk.t, walk.state, 0)[1])
+        _act(model, walk, best_action(self, box, store, walk.t, walk.state, 0)[1])
         walk.layer = walk.t * model.n_actions + model.query.carried
-        return exact_action_value(box, store, walk.t, walk.state, action)
+        return _expected_future(box, store, walk.t)
 
 
 @kernel

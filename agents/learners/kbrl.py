@@ -1,5 +1,6 @@
 """Kernel-based reinforcement learning (Ormoneit and Sen, 2002), backward in time."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,19 @@ _BANDWIDTHS = (0.02 * 1.3 ** np.arange(14)) ** 2
 _HELD_OUT = 200
 # Far weights must not underflow, or a state far from all samples would have no value.
 _LEAST_WEIGHT = 1e-280
+
+
+@functools.lru_cache(maxsize=len(_BANDWIDTHS))
+def _smoother(shape: tuple[int, ...], bandwidth: float) -> Passes:
+    """A Gaussian kernel is separable, so it is one pass along each axis."""
+    links = []
+    for size in shape:
+        gaps = np.subtract.outer(*[np.linspace(0, 1, size)] * 2)
+        weights = np.maximum(
+            np.exp(-(gaps**2) / (2 * bandwidth)), _LEAST_WEIGHT ** (1 / len(shape))
+        )
+        links.append(Link(scipy.sparse.csr_array(weights), 1))
+    return Passes(shape, links)
 
 
 class KBRL(GreedyAgent):
@@ -50,7 +64,6 @@ class KBRL(GreedyAgent):
         self.bandwidths = np.zeros(self._periods)
         self._samples = [(grid.sample(np.random.default_rng(0), 0), np.empty(0))] * self._periods
         self._granted = 0
-        self._smoothers: dict[float, Passes] = {}
 
     @property
     def num_timesteps(self) -> int:
@@ -85,22 +98,9 @@ class KBRL(GreedyAgent):
 
         return min(_BANDWIDTHS, key=error)
 
-    def _smoother(self, bandwidth: float) -> Passes:
-        """A Gaussian kernel is separable, so it is one pass along each axis."""
-        if bandwidth not in self._smoothers:
-            shape, links = self.problem.grid.shape, []
-            for size in shape:
-                gaps = np.subtract.outer(*[np.linspace(0, 1, size)] * 2)
-                weights = np.maximum(
-                    np.exp(-(gaps**2) / (2 * bandwidth)), _LEAST_WEIGHT ** (1 / len(shape))
-                )
-                links.append(Link(scipy.sparse.csr_array(weights), 1))
-            self._smoothers[bandwidth] = Passes(shape, links)
-        return self._smoothers[bandwidth]
-
     def _smooth(self, t: int, states: Ints, values: Floats, bandwidth: float) -> None:
         """Nadaraya-Watson regression: the smoothed sums over the smoothed counts."""
-        grid, smoother = self.problem.grid, self._smoother(bandwidth)
+        grid, smoother = self.problem.grid, _smoother(self.problem.grid.shape, bandwidth)
         sums, counts, numbers = (
             aligned_floats(grid.size),
             aligned_floats(grid.size),

@@ -10,8 +10,10 @@ from agents.learners.incremental import IncrementalLearner
 from agents.learners.monotone_adp import decision_form
 from agents.stepsizes import Stepsize
 from agents.stores.dense import Dense
-from agents.stores.qtable import QTable
+from agents.stores.qtable import QTable, restore_maxima
 from madp_gym.arguments import flag
+from madp_gym.induction import rolling_bytes
+from madp_gym.kernel.sweep import Sweep, policy_dtype
 
 
 class QLearning(IncrementalLearner):
@@ -49,6 +51,7 @@ class QLearning(IncrementalLearner):
             problem._require_kernel("QLearning with exact=True")
             advice = "QLearning(exact=False) needs no table."
             self._store.maxima = Dense(grid, self._periods, monotone=False, advice=advice)
+            self._form.is_post = True
             self._store.has_maxima, self._form = True, ExactQ(compares_all=True, pairs=self._form)
 
     @property
@@ -62,9 +65,23 @@ class QLearning(IncrementalLearner):
     def _restore(self, saved: Saved) -> None:
         super()._restore(saved)
         self._store.visits = self._run_state.visits
-        layers, numbers = self._store.visits.contents()[0].T
-        periods = layers // self.problem.n_actions
-        for t in np.unique(periods).tolist() if self.exact else ():
-            visited = np.unique(numbers[periods == t])
-            q = self._q_matrix(t, self.problem.grid.states(visited))
-            self._store.maxima.values[t, visited] = q.max(axis=1)
+        if self.exact:
+            layers, numbers = self._store.visits.contents()[0].T
+            states = self.problem.grid.states(numbers)
+            self.problem._dynamics.run(
+                restore_maxima, self._box(), self._store, layers.copy(), states
+            )
+
+    def _policy(self, t: int, sweep: Sweep) -> Any:
+        if not self.exact:
+            return super()._policy(t, sweep)
+        # Only visited states can differ from the myopic policy, which a sweep finds at once.
+        problem, (layers, numbers) = self.problem, self._store.visits.contents()[0].T
+        policy = np.empty(problem.grid.size, policy_dtype(problem))
+        sweep.optimal(t, np.zeros(problem.grid.size), np.empty(problem.grid.size), policy)
+        visited = np.unique(numbers[layers // problem.n_actions == t])
+        policy[visited] = self._greedy(t, problem.grid.states(visited))
+        return policy
+
+    def _policy_bytes(self) -> int:
+        return rolling_bytes(self.problem) if self.exact else 0

@@ -5,6 +5,9 @@ import numpy as np
 from agents.stores.dense import Dense
 from agents.stores.visits import N_FIELDS, VALUE, Visits
 from madp_gym.kernel.box import Box
+from madp_gym.kernel.model import Model
+from madp_gym.native.jit import kernel
+from madp_gym.native.pointers import at
 from madp_gym.native.structs import Ints, Struct, method
 from madp_gym.rules.query import DECIDE
 
@@ -47,5 +50,12 @@ class QTable(Struct):
             for action in range(model.n_actions):
                 if mask[action]:
                     model.query.ask(DECIDE, action)
-                    best = max(best, self.value(t * model.n_actions + model.query.carried, state))
+                    future = self.value(t * model.n_actions + model.query.carried, state)
+                    best = max(best, model.query.reward + model.discount * future)
             self.maxima.entry(t, state)[0] = best
+
+
+@kernel
+def restore_maxima(model: Model, box: Box, table: QTable, layers: Ints, states: Ints) -> None:
+    for row in range(len(layers)):
+        table.update(box, layers[row], at(states, row * model.ndim), 0.0, 0.0)

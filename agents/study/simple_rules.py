@@ -1,5 +1,6 @@
 """Policies that need no learning, as a yardstick for those that do."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from agents.learners.fitted import FittedMonotoneADP
 from agents.learners.monotone_adp import AVI
 from madp_gym import Problem
+from madp_gym.induction import backward
 
 
 class _Rule:
@@ -31,8 +33,7 @@ def _single_action(problem: Problem) -> list[Any]:
 
 
 def _one_step_ahead(problem: Problem) -> list[Any]:
-    myopic = AVI(problem)
-    best_reward = problem.grid.tabulate(lambda states: myopic._back_up(0, states)[0], float)
+    _, (_, best_reward) = itertools.islice(backward(problem), 2)  # the last period's values
     return [AVI(problem, initial=best_reward.reshape(problem.grid.shape))]
 
 

@@ -12,6 +12,8 @@ import threading
 from collections.abc import Generator, Iterator, Sequence
 from typing import Any
 
+from tqdm import tqdm
+
 from agents.study.design import Run
 from agents.study.measure import measure
 
@@ -34,6 +36,7 @@ def _serve(pipe: Any) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=end_with_parent, daemon=True).start()
+    tqdm.set_lock(threading.RLock())  # its default lock is a semaphore, which a kill would leak
     os.environ["MADP_NUM_THREADS"] = "1"  # one core a run, so that times compare
     with contextlib.suppress(EOFError, OSError):
         while True:
