@@ -88,8 +88,8 @@ class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
         ended, final = episodes.ended.astype(bool), {}
         if mode is AutoresetMode.SAME_STEP and ended.any():
             last = np.full(self.num_envs, None, object)
-            for i, row in zip(np.flatnonzero(ended), self._observations()[ended], strict=True):
-                last[i] = row
+            for copy, row in zip(np.flatnonzero(ended), self._observations()[ended], strict=True):
+                last[copy] = row
             final = {"final_obs": last, "final_info": self._info(ended)}
             final |= {"_final_obs": ended.copy(), "_final_info": ended.copy()}
             self._restart(np.flatnonzero(ended))

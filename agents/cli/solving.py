@@ -66,8 +66,8 @@ def _agent_to_train(arguments: Namespace, problem: Problem) -> Agent:
         or agent._settings | settings != agent._settings
     ):
         raise ValueError(
-            f"the file holds a {type(agent).__name__} with seed {agent.seed} and {agent._settings}; "
-            "resume it without other --agent, --seed or --param values"
+            f"the file holds a {type(agent).__name__} with seed {agent.seed} and "
+            f"{agent._settings}; resume it without other --agent, --seed or --param values"
         )
     return agent
 

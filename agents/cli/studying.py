@@ -33,9 +33,8 @@ def _run(study: Study, arguments: Namespace) -> Output:
         raise KeyboardInterrupt("Finished runs are kept; the same command goes on.") from None
     report = str(Path(arguments.out) / "report.html")
     lines = [
-        "{problem:<22}{agent:<20}{percent:>7} % of optimal, value {value:.2f}".format(
-            **row | {"percent": "?" if row["percent"] is None else f"{row['percent']:.1f}"}
-        )
+        f"{row['problem']:<21} {row['agent']:<22} value {row['value']:>9.2f}"
+        + ("" if row["percent"] is None else f" {row['percent']:>6.1f}% of optimal")
         for row in outcome.summary
     ]
     lines += [f"FAILED {name}: {cause}" for name, cause in outcome.failures.items()]

@@ -1,5 +1,6 @@
 """Fitted Monotone-ADP: exact backups at a few hundred states, and a monotone fit through them."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from madp_gym.native.structs import Floats, Ints
 _FIRST_DRAWS, _FIRST_PATHS = 60, 30
 _GROWTH = 1.3
 _PATHS_PER_DRAW = 5
+# With no horizon, a round sweeps its points until the discount has shrunk errors by this much.
+_CONTRACTION, _MOST_SWEEPS = 0.1, 300
 
 
 class FittedMonotoneADP(RoundLearner):
@@ -48,6 +51,10 @@ class FittedMonotoneADP(RoundLearner):
         self.pairwise = flag("pairwise", pairwise)
         super().__init__(env, seed, epsilon=self.epsilon, ramps=self.ramps, pairwise=self.pairwise)
         self._fitter = TrendFitter(self.problem.grid, self.ramps, pairwise=self.pairwise)
+        self._schedule = list(range(self._periods))
+        if self.problem.horizon is None:
+            sweeps = math.ceil(math.log(_CONTRACTION) / math.log(self.problem.discount))
+            self._schedule = [0] * min(sweeps, _MOST_SWEEPS)
         self._numbers = [np.empty(0, np.int64)] * self._periods
         self._rivals = [np.empty((0, 2), np.int64)] * self._periods
         self._backups = [np.empty(0)] * self._periods
@@ -55,7 +62,7 @@ class FittedMonotoneADP(RoundLearner):
 
     @property
     def default_iterations(self) -> int:
-        return 4000
+        return 4000 * len(self._schedule) // self._periods
 
     @property
     def n_points(self) -> int:
@@ -75,7 +82,7 @@ class FittedMonotoneADP(RoundLearner):
 
     def _round_cost(self) -> int:
         paths, draws = self._n_new()
-        return sum(map(len, self._numbers)) + (3 * paths + draws + 3) * self._periods
+        return sum(len(self._numbers[t]) + 3 * paths + draws + 3 for t in self._schedule)
 
     def _simulate(self, n_paths: int, rng: np.random.Generator) -> list[Ints]:
         """For each period, the paths' states, each beside the state to which another action
@@ -83,12 +90,14 @@ class FittedMonotoneADP(RoundLearner):
         """
         problem, dynamics = self.problem, self.problem._dynamics
         states, found = np.tile(problem.initial_state, (n_paths, 1)), []
-        for t in range(self._periods):
+        for t in self._schedule:
             keys = random_keys(rng, (2, n_paths))
             actions = self._greedy(t, states), dynamics.random_actions(t, states, keys[0])
             greedy, other = (dynamics.step(t, states, chosen, keys[1])[0] for chosen in actions)
             found.append(problem.grid.number(np.stack([greedy, other], axis=1)))
             states = np.where(rng.random((n_paths, 1)) < self.epsilon, other, greedy)
+        if problem.horizon is None:
+            return [rng.permutation(np.vstack(found))[:n_paths]]
         return [np.empty((0, 2), np.int64), *found[:-1]]
 
     def _round(self, rng: np.random.Generator) -> None:
@@ -100,11 +109,12 @@ class FittedMonotoneADP(RoundLearner):
             draws = rng.integers(grid.size, size=n_draws)
             numbers.append(np.unique(np.concatenate([self._numbers[t], fixed, draws, *pairs.T])))
             rivals.append(np.vstack([self._rivals[t], pairs[pairs[:, 0] != pairs[:, 1]]]))
+        fresh = self._new_store(max(map(len, numbers)))
         try:
-            self._store = self._new_store(max(map(len, numbers)))
-            for t in reversed(range(self._periods)):
+            for t in reversed(self._schedule):
                 states, rows = grid.states(numbers[t]), numbers[t].searchsorted(rivals[t])
                 backups[t], _ = self._back_up(t, states)
+                self._store = fresh  # only now: with no horizon, the first sweep reads the old one
                 self._fitter.fit(self._store.trend, t, states, backups[t], rows)
                 self._clip(t, states, backups[t])
         except BaseException:

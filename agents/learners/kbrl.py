@@ -87,7 +87,7 @@ class KBRL(GreedyAgent):
         if len(states) < 2:
             return _BANDWIDTHS[-1]
         scaled = states / np.maximum(np.array(self.problem.grid.shape) - 1, 1)
-        distances = sum(np.subtract.outer(x[:_HELD_OUT], x) ** 2 for x in scaled.T)
+        distances: Any = sum(np.subtract.outer(x[:_HELD_OUT], x) ** 2 for x in scaled.T)
         np.fill_diagonal(distances, np.inf)
         distances -= distances.min(axis=1, keepdims=True)
 
@@ -106,8 +106,9 @@ class KBRL(GreedyAgent):
             aligned_floats(grid.size),
             grid.number(states),
         )
-        smoother.apply(np.bincount(numbers, values, grid.size), sums)
-        smoother.apply(np.bincount(numbers, np.ones(len(numbers)), grid.size), counts)
+        for weights, smoothed in ((values, sums), (np.ones(len(values)), counts)):
+            scattered: Any = np.bincount(numbers, weights, grid.size)
+            smoother.apply(scattered, smoothed)
         np.divide(sums, counts, out=self._store.values[t])
         self._samples[t], self.bandwidths[t] = (states, values), bandwidth
 

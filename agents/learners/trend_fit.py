@@ -1,5 +1,7 @@
 """Fitting a monotone trend by non-negative least squares."""
 
+import itertools
+
 import numpy as np
 
 from agents.learners.rounds import normal_equations
@@ -39,7 +41,7 @@ class TrendFitter:
                 np.arange(size) if size <= ramps + 1 else np.unique(np.rint(spread * (size - 1)))
             )
             knots = levels / max(size - 1, 1)
-            for low, high in zip(knots, knots[1:], strict=False):
+            for low, high in itertools.pairwise(knots):
                 ramp = np.clip((self._x - low) / (high - low), 0, 1) * (self._axis_of_level == k)
                 pieces += [(k, sign * ramp) for sign in ((1,) if direction else (1, -1))]
         self._ramp_axes = np.array([k for k, _ in pieces], np.int64)

@@ -88,7 +88,7 @@ class Points(Struct):
 
     @method
     def clamp(self, layer: int, state: Ints, start: float) -> float:
-        """What the updates make of `start` at one state: from the last back, they narrow a range."""
+        """What the updates make of `start` at one state. Read backward, they narrow a range."""
         up, down, low, high = one_key(), one_key(), -np.inf, np.inf
         self.order.pack(state, state, 1, up)
         self.order.pack(state, state, -1, down)

@@ -39,7 +39,8 @@ def learning_curves(results: Results, against: str) -> Any:
     """Percent of optimal against "iterations" or "seconds", with 95% bands over seeds."""
     n_columns = min(len(results.curves), _COLUMNS)
     n_rows = math.ceil(len(results.curves) / n_columns)
-    figure, legend = new_figure(max(3.9 * n_columns, 7.5), 2.9 * n_rows + 0.8), {}
+    figure = new_figure(max(3.9 * n_columns, 7.5), 2.9 * n_rows + 0.8)
+    legend: dict[str, Any] = {}
     for index, (target, curves) in enumerate(results.curves.items()):
         panel = figure.add_subplot(n_rows, n_columns, index + 1)
         for agent, curve in curves.items():
@@ -80,7 +81,8 @@ def final_scores(results: Results) -> Any:
     width, positions = 0.84 / max(len(agents), 1), np.arange(len(targets))
     for slot, agent in enumerate(agents):
         curves = [results.curves[target].get(agent) for target in targets]
-        scores, margins = ([c[k][-1] if c else np.nan for c in curves] for k in (4, 5))
+        scores = [curve.score[-1] if curve else np.nan for curve in curves]
+        margins = [curve.margin[-1] if curve else 0 for curve in curves]
         x = positions + (slot + 0.5) * width - 0.42
         style = {"color": COLOURS[agent], "error_kw": {"linewidth": 0.7}}
         panel.bar(x, scores, width, yerr=margins, label=label(agent), **style)

@@ -33,7 +33,7 @@ class Curve(NamedTuple):
     n_seeds: int
 
     def cost_to_reach(self, level: float) -> tuple[float, float] | None:
-        """The backups and seconds at which the score first reaches a level, read off a log scale."""
+        """The backups and seconds at which the score first reaches a level, on a log scale."""
         reached = np.flatnonzero(self.score >= level)
         if not len(reached):
             return None

@@ -46,7 +46,9 @@ def _serve(pipe: Any) -> None:
 def run_locally(runs: Sequence[Run], n_workers: int) -> Results:
     """A pool would fail all runs when one process dies; here that run alone fails."""
     context, pending = multiprocessing.get_context("spawn"), list(reversed(runs))
-    processes, busy, idle = {}, {}, []
+    processes: dict[Any, Any] = {}
+    busy: dict[Any, Run] = {}
+    idle: list[Any] = []
     try:
         while pending or busy:
             while pending and len(busy) < n_workers:

@@ -77,7 +77,7 @@ class Dynamics:
         model, interpreter = self._new_model(fast), Interpreter(self.rules, slow)
         rng = np.random.default_rng(0)
         for probe, state in enumerate(self.rules.grid.sample(rng, _PROBES)):
-            slow.t, slow.state[:] = rng.integers(self._horizon or 1), state
+            slow.t, slow.state[:] = int(rng.integers(self._horizon or 1)), state
             for question in (CANDIDATES, DECIDE, TERMINAL)[: 2 + self.has_terminal]:
                 slow.question = question
                 try:

@@ -77,7 +77,7 @@ def _multiply(plan: Plan, axis: int, group: int, source: Floats, out: Floats, re
 
 @inner
 def _multiply_bands(plan: Plan, axis: int, source: Floats, out: Floats, cells: int) -> None:
-    """out[i] = sum_b weights_b[i] * source[i + offset_b], one run of repeating weights at a time."""
+    """out[i] = sum_b weights_b[i] * source[i + offset_b], with weights that repeat each run."""
     first, run = plan.first_band[axis], plan.band_run[axis]
     for start in range(0, cells, run):
         count, sums = min(run, cells - start), at(out, start)

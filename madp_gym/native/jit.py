@@ -15,20 +15,23 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
+from numba import extending
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
+# An intrinsic is called without its first parameter, which type checkers do not expect.
+intrinsic: Callable[[Any], Any] = extending.intrinsic
+
+OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
 
 
 def inner(function: Function) -> Function:
-    return register_jitable(**OPTIONS)(function)
+    return extending.register_jitable(**OPTIONS)(function)
 
 
 def inlined(function: Function) -> Function:
     """Like `inner`, for a function that must melt into its caller's loop."""
-    return register_jitable(forceinline=True, **OPTIONS)(function)
+    return extending.register_jitable(forceinline=True, **OPTIONS)(function)
 
 
 def digest(*parts: object) -> str:

@@ -4,9 +4,8 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import types
-from numba.extending import intrinsic
 
-from madp_gym.native.jit import inlined
+from madp_gym.native.jit import inlined, intrinsic
 from madp_gym.native.structs import StructType
 
 _WORD = ir.IntType(64)

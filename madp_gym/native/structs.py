@@ -17,7 +17,6 @@ from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     NativeValue,
     infer_getattr,
-    intrinsic,
     lower_getattr_generic,
     models,
     overload_method,
@@ -26,7 +25,7 @@ from numba.extending import (
 )
 from numpy.typing import NDArray
 
-from madp_gym.native.jit import OPTIONS, Function
+from madp_gym.native.jit import OPTIONS, Function, intrinsic
 
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]

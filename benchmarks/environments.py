@@ -1,0 +1,58 @@
+"""Stepping environments, one at a time and 1,024 at once."""
+
+import tracemalloc
+from collections.abc import Iterator
+
+import gymnasium as gym
+import numpy as np
+
+import madp_gym
+from benchmarks.harness import Row, seconds, versus
+
+_IDS = ("OptimalStopping-R4", "EnergyStorage-S1", "GlycemicControl-G1")
+
+
+def _single(id: str) -> float:
+    env = gym.make(id)
+    env.reset(seed=0)
+    actions = [env.action_space.sample() for _ in range(20_000)]
+
+    def play() -> None:
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+
+    return seconds(play) / len(actions)
+
+
+def _vector(id: str, mode: str | None) -> float:
+    env = gym.make_vec(id, 1024, vectorization_mode=mode)
+    env.reset(seed=0)
+    batches = [env.action_space.sample() for _ in range(52)]
+
+    def play() -> None:
+        for actions in batches:
+            env.step(actions)
+
+    return seconds(play) / len(batches)
+
+
+def _bytes_to_make(id: str) -> int:
+    tracemalloc.start()
+    gym.make(id)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def stepping() -> Iterator[Row]:
+    for id in _IDS:
+        yield Row(
+            f"a step of FrozenLake-v1 / {id}", *versus(_single("FrozenLake-v1"), _single(id)), 1
+        )
+    for id in _IDS:
+        times = versus(_vector(id, "sync"), _vector(id, None))
+        yield Row(f"1,024 copies of {id}: SyncVectorEnv / ours", *times, at_least=50)
+    most = np.max([_bytes_to_make(id) for id in madp_gym.IDS])
+    yield Row("the most memory that gym.make takes for any id", f"{most / 1e6:.1f} MB")

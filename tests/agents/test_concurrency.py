@@ -1,0 +1,102 @@
+"""Threads, processes and Ctrl-C."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from agents import API, KBRL, BackwardDP, FittedMonotoneADP, MonotoneADP, evaluate_policy
+from madp_gym import Axis, Problem, ProblemEnv
+
+SUMMARY = """
+import hashlib, agents
+for cls in (agents.BackwardDP, agents.FittedMonotoneADP, agents.KBRL, agents.API):
+    for id in ("OptimalStopping-R5", "EnergyStorage-S1"):
+        agent = cls(id).learn(iterations=500)
+        mean = agents.evaluate_policy(agent, id).mean
+        print(hashlib.sha256(agent.value_table(1)).hexdigest(), mean)
+"""
+
+
+def test_results_do_not_depend_on_the_number_of_threads(python):
+    one, three = (
+        python("-c", SUMMARY, env={**os.environ, "MADP_NUM_THREADS": n, "OPENBLAS_NUM_THREADS": n})
+        for n in ("1", "3")
+    )
+    assert one == three and len(one.splitlines()) == 8
+
+
+@pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
+def test_child_processes_work_after_the_parent_has_solved(instance, solved, method):
+    problem = instance("R5")
+    solver, agent, env = (
+        solved(problem),
+        FittedMonotoneADP(problem).learn(iterations=200),
+        ProblemEnv(problem),
+    )
+    env.reset(seed=0)
+    with multiprocessing.get_context(method).Pool(1) as pool:
+        remote = pool.apply_async(BackwardDP.learn, (BackwardDP(problem, keep_values=False),)).get(
+            200
+        )
+        assert pool.apply(evaluate_policy, (agent, env)) == evaluate_policy(agent, env)
+        assert pool.apply(ProblemEnv.step, (env, 0))[0].tolist() == env.step(0)[0].tolist()
+    assert (remote.value_table(0) == solver.value_table(0)).all()
+
+
+def test_threads_may_share_a_problem_and_an_agent(instance):
+    problem = instance("S1")
+    shared = FittedMonotoneADP(problem).learn(iterations=200)
+
+    def job(seed):
+        learner = MonotoneADP(problem, seed).learn(iterations=100)
+        solver = BackwardDP(problem, keep_values=False).learn()
+        return [
+            evaluate_policy(agent, problem, 100, seed).mean for agent in (learner, solver, shared)
+        ]
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(job, range(4))) == list(map(job, range(4)))
+
+
+def interrupt(agent, **budget):
+    timer = threading.Timer(0.15, signal.raise_signal, [signal.SIGINT])
+    with pytest.raises(KeyboardInterrupt):
+        timer.start()
+        agent.learn(**budget)
+
+
+@pytest.mark.parametrize("cls", [MonotoneADP, FittedMonotoneADP, API])
+def test_ctrl_c_leaves_a_learner_as_if_it_had_been_given_less(instance, cls):
+    agent = cls(instance("R4")).learn(iterations=600)
+    interrupt(agent, iterations=10**9)
+    total = agent.num_timesteps + 20_000
+    expected = cls(instance("R4")).learn(total).value_table(3)
+    np.testing.assert_array_equal(agent.learn(20_000).value_table(3), expected)
+
+
+def test_ctrl_c_leaves_batch_methods_usable(instance, solved):
+    problem = instance("G1")
+    expected, solver = solved(problem).value_table(0), BackwardDP(problem, keep_values=False)
+    interrupt(solver)
+    with pytest.raises(RuntimeError, match="call learn"):
+        solver.predict([0, *problem.initial_state])
+    np.testing.assert_array_equal(solver.learn().value_table(0), expected)
+
+    agent = KBRL(problem).learn(iterations=5)
+    interrupt(agent, iterations=10**5)
+    assert agent.iterations == 5 and np.isfinite(agent.value_table(11)).all()
+
+
+def test_ctrl_c_passes_through_rules_that_run_in_python():
+    problem = Problem(
+        [Axis("x", range(9))], horizon=3, actions=2, reward=lambda t, s, a: a, compile=False
+    )
+    agent = MonotoneADP(problem).learn(iterations=1)
+    for _ in range(5):
+        interrupt(agent, iterations=10**9)
+    assert agent.learn(iterations=50).value(0, [0]) == 3

@@ -1,0 +1,124 @@
+"""One contract for every agent, on every application."""
+
+import copy
+
+import numpy as np
+import pytest
+
+import agents
+from agents import API, AVI, KBRL, BackwardDP, FittedMonotoneADP, MonotoneADP, QLearning
+from madp_gym import ProblemEnv
+
+AGENTS = {
+    "dp": (BackwardDP, {}),
+    "monotone": (MonotoneADP, {}),
+    "points": (MonotoneADP, {"store": "points", "explore": "action"}),
+    "post": (MonotoneADP, {"form": "post", "stepsize": "harmonic"}),
+    "samples": (MonotoneADP, {"samples": 3}),
+    "avi": (AVI, {"initial": 5}),
+    "exact-q": (QLearning, {}),
+    "sampled-q": (QLearning, {"exact": False}),
+    "kbrl": (KBRL, {}),
+    "api": (API, {"paths": 40}),
+    "fitted": (FittedMonotoneADP, {}),
+}
+
+
+def everything(agent):
+    periods = range(agent.problem.horizon)
+    return [agent.value_table(t) for t in periods] + [agent.policy_table(t) for t in periods]
+
+
+@pytest.mark.parametrize("name", AGENTS)
+def test_the_contract(small, name, tmp_path):
+    cls, settings = AGENTS[name]
+    agent, grid, rng = (
+        cls(ProblemEnv(small), seed=1, **settings),
+        small.grid,
+        np.random.default_rng(0),
+    )
+    assert agent.learn(iterations=150) is agent
+
+    states, periods = grid.sample(rng, 25), rng.integers(small.horizon, size=25)
+    observations = np.column_stack([periods, states])
+    actions, memory = agent.predict(observations)
+    assert actions.shape == (25,) and memory is None
+    scaled = (observations / [small.horizon, *np.subtract(grid.shape, 1)]).astype(np.float32)
+    assert agent.predict(scaled)[0].tolist() == actions.tolist()
+    for t, state, observation, action in zip(periods, states, observations, actions, strict=True):
+        q, feasible = agent.q_values(t, state), small.feasible_actions(t, state)
+        assert agent.predict(observation)[0] == action and action in feasible
+        assert np.flatnonzero(np.isfinite(q)).tolist() == feasible.tolist()
+        assert action == np.argmax(q >= q.max() - 1e-12 * abs(q.max()))
+        assert agent.value(t, state) == pytest.approx(agent.value_table(t)[tuple(state)])
+        assert q[agent.policy_table(t)[tuple(state)]] == pytest.approx(q.max())
+        mask = np.arange(small.n_actions) != action
+        if len(feasible) > 1:
+            other = agent.predict(observation, action_masks=mask)[0]
+            assert other != action and q[other] == pytest.approx(q[mask].max())
+    assert agent.value(small.horizon, states[0]) == 0
+
+    agent.save(tmp_path / "agent")
+    twins = [
+        cls.load(tmp_path / "agent", small),
+        agents.load(tmp_path / "agent"),
+        copy.deepcopy(agent),
+    ]
+    twins.append(cls(small, seed=1, **settings).learn(150 * small.horizon))
+    for twin in twins:
+        np.testing.assert_array_equal(everything(twin), everything(agent))
+
+    # Going on from a file equals never having stopped.
+    resumed, unbroken = (
+        twins[0].learn(iterations=250),
+        cls(small, 1, **settings).learn(iterations=400),
+    )
+    np.testing.assert_array_equal(everything(resumed), everything(unbroken))
+    assert resumed.iterations == (grid.size if cls is BackwardDP else 400)
+
+
+@pytest.mark.parametrize(
+    ("observation", "words"),
+    [
+        ([0, 1], "of shape"),
+        ([[[0, 1, 1]]], "of shape"),
+        ([0, 5, 0], "off the grid"),
+        ([9, 0, 0], "t runs from 0 to 4"),
+        ([0, np.nan, 0], "whole numbers"),
+        ((np.zeros(3), {}), "pass its first item"),
+    ],
+)
+def test_bad_observations_are_explained(instance, observation, words):
+    with pytest.raises(ValueError, match=words):
+        MonotoneADP(instance("stopping")).predict(observation)
+
+
+@pytest.mark.parametrize(
+    ("cls", "settings"),
+    [
+        (MonotoneADP, {"epsilon": 1.5}),
+        (MonotoneADP, {"explore": "states"}),
+        (MonotoneADP, {"stepsize": 0}),
+        (MonotoneADP, {"stepsize": "harmonic:-1"}),
+        (MonotoneADP, {"form": "v"}),
+        (MonotoneADP, {"form": "q", "samples": 2}),
+        (MonotoneADP, {"store": "sparse"}),
+        (MonotoneADP, {"initial": -np.arange(25).reshape(5, 5)}),
+        (MonotoneADP, {"initial": np.zeros((5, 5)), "store": "points"}),
+        (AVI, {"initial": np.nan}),
+        (AVI, {"seed": -1}),
+        (QLearning, {"exact": "yes"}),
+        (KBRL, {"bandwidth": 0}),
+        (API, {"paths": 0}),
+        (FittedMonotoneADP, {"ramps": 0}),
+    ],
+)
+def test_bad_hyperparameters_are_refused_at_construction(instance, cls, settings):
+    with pytest.raises((TypeError, ValueError), match=f"{list(settings)[-1]}|scale"):
+        cls(instance("stopping"), **settings)
+
+
+@pytest.mark.parametrize("cls", [BackwardDP, AVI, QLearning, KBRL])
+def test_a_table_beyond_memory_is_refused_with_its_size(instance, cls):
+    with pytest.raises(MemoryError, match=r"needs [\d.]+ TB"):
+        cls(instance("R12"))
