@@ -180,6 +180,11 @@ class Agent(abc.ABC):
     def _is_finished(self) -> bool:
         return False
 
+    @property
+    def _has_policy(self) -> bool:
+        """Whether it can act in every period, which callbacks rely on."""
+        return True
+
     def _budget(self, asked: int) -> int:
         return asked
 

@@ -28,8 +28,8 @@ class LoadError(ValueError):
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Refuse a path that cannot be written, before any work is done for it."""
     folder = Path(path).resolve().parent
-    if Path(path).is_dir():
-        raise IsADirectoryError(f"{path} is a folder; give the name of a file")
+    if Path(path).exists() and not Path(path).is_file():
+        raise FileExistsError(f"{path} is a folder or a device; give the name of a file")
     if not folder.is_dir():
         raise FileNotFoundError(f"cannot write {path}: create the folder {folder} first")
     if not os.access(folder, os.W_OK):
@@ -103,9 +103,7 @@ class Reader(contextlib.AbstractContextManager["Reader"]):
     def _damage(self) -> Iterator[None]:
         try:
             yield
-        except LoadError:
-            raise
-        except MemoryError:
+        except (LoadError, MemoryError):
             raise
         except Exception as error:  # zipfile, zlib, json and numpy each have their own errors
             raise LoadError(f"{self.path} is truncated or damaged ({error})") from None

@@ -70,6 +70,7 @@ def plot_slices(
         panel.set_title(title)
         for scale, k in zip((panel.xaxis, panel.yaxis), shown, strict=False):
             scale.set_label_text(plain(grid.names[k]))
+            scale.get_major_locator().set_params(integer=grid.axes[k].values.dtype.kind == "i")
             if not grid.axes[k].is_numeric:
                 scale.set_ticks(range(grid.shape[k]), labels=map(plain, grid.axes[k].values))
     fixed = [f"{name}={value}" for name, value in held.items() if name not in names]

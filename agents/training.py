@@ -29,7 +29,7 @@ def run_training(agent: "Agent", budget: int, callback: Any, progress_bar: bool)
             bar.update(min((now - start) // periods, total) - bar.n)
             is_over = now >= stop or agent._is_finished
             called = [c for c, when in zip(callbacks, due, strict=True) if is_over or now >= when]
-            verdicts = [each(agent) for each in called]
+            verdicts = [each(agent) for each in called if agent._has_policy]
             if any(verdict is not None and not verdict for verdict in verdicts):
                 break
     for each in callbacks:

@@ -18,7 +18,7 @@ problem = Problem(
     override=lambda t, state, action: ACCEPT if state[1] else action,  # a job is for life
     reward=lambda t, state, action: state[0] if action == ACCEPT else BENEFIT,
     post_state=lambda t, state, action: (state[0], action),
-    noise=lambda t, action: [new_offer] if action == REJECT else [],
+    noise={REJECT: [new_offer]},
 )
 
 

@@ -35,7 +35,7 @@ problem = Problem(
     override=lambda t, state, action: 1 if state[0] == 0 else action,
     reward=reward,
     post_state=post_state,
-    noise=lambda t, replace: [] if replace else ageing,
+    noise={0: ageing},
     start=NEW,
 )
 

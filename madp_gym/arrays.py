@@ -133,7 +133,6 @@ class _ArrayDynamics(Dynamics):
     def new_query(self) -> Query:
         query = Query(self.rules, self.table.longest_row)
         query.engine, query.data = tabular.engine().address, self.table.address
-        query.keep_alive = self.table
         return query
 
 

@@ -63,7 +63,7 @@ class ProblemEnv(gym.Env[NDArray[Any], Any]):
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         episode = self._episode = self._episode or Episodes(self.problem, 1)
         episode.restart(0, start)
-        episode.keys[0], episode.repaired[0] = random_keys(self.np_random, None), 0
+        episode.keys[0] = random_keys(self.np_random, None)
         self._frames = [Frame(start[0], tuple(start[1:]))]
         return self._observe(episode)
 

@@ -11,7 +11,6 @@ from madp_gym.native.pointers import at, copy
 from madp_gym.native.random import subkey
 from madp_gym.native.structs import Bytes, Floats, Ints, Struct
 from madp_gym.problem import Problem
-from madp_gym.rules.query import RuleFault
 
 
 class Episodes(Struct):
@@ -58,14 +57,12 @@ class Episodes(Struct):
         """Put the episodes with these indices at `[t, *state]`."""
         t, state = start[0], np.array([start[1:]])
         self.masks[which] = self.problem._dynamics.masks(t, state)[0]
-        self.rows[which], self.clocks[which], self.ended[which] = start, t, 0
+        self.rows[which], self.clocks[which] = start, t
+        self.ended[which] = self.repaired[which] = 0
 
     def advance(self) -> None:
         """Take `actions`, which are within the action space, in each episode that is not over."""
-        try:
-            self._advance(self)
-        except RuleFault:
-            raise self.model.fault() from None
+        self.model.run(self._advance, self)
 
 
 def starting_point(problem: Problem, options: dict[str, Any] | None) -> list[int]:
@@ -104,6 +101,6 @@ def _advance_one(episodes: Episodes, i: int) -> None:
 def _advance(episodes: Episodes) -> None:
     for i in range(episodes.count):
         if episodes.ended[i]:
-            episodes.rewards[i], episodes.repaired[i] = 0.0, 0
+            episodes.rewards[i] = 0.0
         else:
             _advance_one(episodes, i)

@@ -121,10 +121,11 @@ class Grid:
 
     def encode(self, *values: Any, **named: Any) -> State:
         """The state with these natural values: `encode(3, 40)`, `encode((3, 40))` or by name."""
-        if len(values) == 1 and isinstance(values[0], Mapping):
-            values, named = (), dict(values[0])
-        elif len(values) == 1 and isinstance(values[0], tuple | list | np.ndarray):
-            values = tuple(values[0])
+        only = values[0] if len(values) == 1 else None
+        if isinstance(only, Mapping):
+            values, named = (), dict(only)
+        elif isinstance(only, tuple | list | np.ndarray):
+            values = tuple(only)
         if not values and set(named) == set(self.names):
             values, named = tuple(named[name] for name in self.names), {}
         if named or len(values) != self.ndim:

@@ -47,7 +47,8 @@ class Problem:
         cost: In place of `reward`, to minimise. Values are then negated costs.
         post_state: `(t, state, action)` -> the state after the decision, or a generator that
             yields `(probability, state)` pairs. By default the state stays put.
-        noise: Independent factors (`Shift`, `AxisMatrix`, `Stencil`), or `(t, action)` -> those.
+        noise: Independent factors (`Shift`, `AxisMatrix`, `Stencil`), a dict from action to
+            those, or `(t, action)` -> those.
         terminal: `(state)` -> the contribution at the horizon; a cost if `cost` is given.
         feasible: `(t, state, action)` -> whether the action is allowed.
         candidates: `(t, state)` -> a few feasible actions that always include an optimal
@@ -100,7 +101,7 @@ class Problem:
         self._names = None if np.isscalar(actions) else [str(a) for a in actions]  # type: ignore[union-attr]
         self.n_actions = whole("actions", actions if self._names is None else len(self._names), 1)
         require_memory(64 * self.n_actions, f"a problem with {self.n_actions:,} actions")
-        self.has_kernel = simulate is None or post_state is not None or noise != ()
+        self.has_kernel = simulate is None or post_state is not None or bool(noise)
         self._check_definition()
         self._dynamics: Dynamics = self._dynamics_class(
             self._rules(),

@@ -60,6 +60,7 @@ def _picture(problem: "Problem", frames: Sequence[Frame]) -> Any:
             levels = axes[k].values if axes[k].is_numeric else np.arange(len(axes[k]))
             panel.plot(times, [levels[frame.state[k]] for frame in frames], marker=".")
             panel.update_datalim([(0, levels[0]), (0, levels[-1])])
+        panel.locator_params(axis="y", integer=axes[group[0]].values.dtype.kind == "i")
         if not axes[group[0]].is_numeric:
             panel.set_yticks(range(len(axes[group[0]])), map(plain, axes[group[0]].values))
         ends = dict.fromkeys([axes[group[0]].name, axes[group[-1]].name])

@@ -70,7 +70,6 @@ class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
         for i in which:
             if seeds[i] is not None:
                 episodes.keys[i] = random_keys(np.random.default_rng(seeds[i]), None)
-        episodes.repaired[which] = 0
         self._restart(which, start)
         return self._observations(), self._info()
 

@@ -58,6 +58,10 @@ class BackwardDP(GreedyAgent):
     def default_iterations(self) -> int:
         return self.problem.grid.size
 
+    @property
+    def _has_policy(self) -> bool:
+        return self._first_solved == 0
+
     def _budget(self, asked: int) -> int:
         return self._first_solved * self.problem.grid.size
 

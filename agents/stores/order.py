@@ -33,7 +33,8 @@ class Order(Struct):
     masks: Ints
 
     def __init__(self, grid: Grid) -> None:
-        fields, guards, used = [], [0], 0
+        fields: list[tuple[int, ...]] = []
+        guards, used = [0], 0
         first_field = np.full(grid.ndim, -1)
         for axis, (size, direction) in enumerate(zip(grid.shape, grid.directions, strict=True)):
             bits = (size - 1).bit_length()

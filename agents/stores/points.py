@@ -157,7 +157,7 @@ def _acting(
         for i in range(_BLOCK):
             is_within = ((up_key if signs[i] > 0 else down_key) - keys[i]) & guards == guards
             is_above = heights[i] > (up_floor if signs[i] > 0 else down_floor)
-            bits |= np.int64(is_within & is_above) << (_BLOCK - 1 - i)
+            bits |= int(is_within & is_above) << (_BLOCK - 1 - i)
         hits &= bits
     return hits
 
@@ -249,7 +249,7 @@ def _drop_superseded(points: Points, layer: int) -> None:
             for j in range(_BLOCK):
                 i = block + j
                 is_weaker = (signs[i] == sign) & (heights[i] <= height) & (heights[i] > -np.inf)
-                bits |= np.int64(is_weaker & (((keys[i] | guards) - key) & guards == guards)) << j
+                bits |= int(is_weaker & (((keys[i] | guards) - key) & guards == guards)) << j
             hits &= bits
         while hits:
             i = block + lowest_bit(hits)

@@ -62,7 +62,7 @@ def glycemic_control(
         horizon=horizon,
         actions=[treatment["name"] for treatment in treatments],
         reward=reward,
-        noise=lambda t, action: effects[action],
+        noise=dict(enumerate(effects)),
         discount=discount,
         start=(*high[:3], low[3]) if start is None else start,
     )

@@ -69,7 +69,7 @@ def optimal_stopping(
         override=worthless_is_replaced,
         reward=reward,
         post_state=post_state,
-        noise=lambda t, action: ageing if action == KEEP else [],
+        noise={KEEP: ageing},
         discount=discount,
         start=new if start is None else start,
     )

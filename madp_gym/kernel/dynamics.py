@@ -1,5 +1,6 @@
 """A problem's rules and noise, with the compiled objects that are built from them on demand."""
 
+import contextlib
 import threading
 import warnings
 from typing import Any
@@ -16,7 +17,7 @@ from madp_gym.kernel.schedule import NoiseSchedule
 from madp_gym.kernel.support import Support
 from madp_gym.kernel.sweep import sweep_by_queries
 from madp_gym.native.structs import Floats, Ints
-from madp_gym.rules import interpreted
+from madp_gym.rules.callback import PythonEngine
 from madp_gym.rules.compiled import CompiledRules
 from madp_gym.rules.interpreted import Interpreter
 from madp_gym.rules.query import CANDIDATES, DECIDE, TERMINAL, Query, RuleFault, Rules
@@ -82,10 +83,11 @@ class Dynamics:
                 slow.question = question
                 try:
                     interpreter.answer()
-                    steps.ask(model, question, slow.t, state, slow.action)
-                except (ProblemError, RuleFault):
+                except ProblemError:
                     break  # reported, with its place, when that state is used
-                if not _agree(fast, slow):
+                with contextlib.suppress(RuleFault):
+                    steps.ask(model, question, slow.t, state, slow.action)
+                if not fast.answered or not _agree(fast, slow):
                     place = self.rules.grid.describe(state)
                     raise Untranslatable(
                         f"compiled, they give another result at ({place}). Python and numba may "
@@ -98,7 +100,7 @@ class Dynamics:
         if self.is_compiled and self._compiled:
             query.engine = self._compiled.answer.address
         else:
-            interpreted.attach(self.rules, query)
+            PythonEngine(self.rules, query)
         return query
 
     def sweep_engine(self) -> int:

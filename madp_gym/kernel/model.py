@@ -46,7 +46,7 @@ class Model(Struct):
     def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call a kernel, and explain any fault that it meets in the problem's rules."""
         try:
-            return function(*arguments)
+            return self.query.runner(function, *arguments)
         except RuleFault:
             pass
         raise self.fault()
@@ -146,7 +146,9 @@ class Model(Struct):
                     noise.axis[part],
                     noise.step_start[part + 1] - noise.step_start[part],
                 )
-                rest = np.int64(np.uint32(entry) // np.uint32(n_steps))  # the quickest division
+                rest: Any = np.int64(
+                    np.uint32(entry) // np.uint32(n_steps)
+                )  # the quickest division
                 moved = state[axis] + noise.step[noise.step_start[part] + entry - rest * n_steps]
                 state[axis] = min(max(moved, 0), self.shape[axis] - 1)
                 entry = rest

@@ -2,18 +2,19 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from madp_gym.arguments import whole
 from madp_gym.errors import ProblemError
 from madp_gym.grid import Grid
 from madp_gym.memory import require_memory
 from madp_gym.native.structs import Floats, Ints, Struct
 from madp_gym.noise import Factor
 
-NoiseRule = Iterable[Factor] | Factor | Callable[[int, int], Any]
+NoiseRule = Iterable[Factor] | Factor | Mapping[int, Any] | Callable[[int, int], Any]
 
 
 class PackedNoise(Struct):
@@ -59,7 +60,12 @@ class NoiseSchedule:
         self.matrices: dict[bytes, Any] = {}
         self._numbers: dict[tuple[bytes, ...], int] = {}
         if not callable(rule):
-            constant = np.full(n_actions, self._number(rule))
+            by_action = rule if isinstance(rule, Mapping) else {}
+            constant = np.full(n_actions, self._number(() if rule is by_action else rule))
+            for action, factors in by_action.items():
+                constant[whole("an action in noise", action, 0, n_actions - 1)] = self._number(
+                    factors
+                )
             self.choice: Any = np.broadcast_to(constant, (periods, n_actions))
             return
         require_memory(8 * periods * n_actions, "the schedule of this problem's noise")

@@ -96,7 +96,7 @@ class Sweep:
                 follow,
                 np.empty(tile, np.int64),
             )
-            failed = _back_up(span, engine, values, policy, first, stop, tile, slab)
+            failed = model.run(_back_up, span, engine, values, policy, first, stop, tile, slab)
             if failed >= 0:
                 _explain(problem, model, t, range(failed, failed + span.count))
 

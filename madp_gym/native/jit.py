@@ -22,6 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # An intrinsic is called without its first parameter, which type checkers do not expect.
 intrinsic: Callable[[Any], Any] = extending.intrinsic
 
+NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
 
 

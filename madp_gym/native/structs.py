@@ -61,7 +61,7 @@ def _unbox(struct: StructType, instance: Any, c: Any) -> Any:
 class _Fields(AttributeTemplate):
     key = StructType
 
-    def generic_resolve(self, struct: StructType, name: str) -> Any:
+    def generic_resolve(self, struct: StructType, name: str) -> Any:  # type: ignore[override]
         return struct.fields.get(name)
 
 
@@ -134,7 +134,8 @@ def _register_method(struct: str, function: Callable[..., Any]) -> None:
 
         # So methods of one name, in different structs, must take the same number of arguments.
         choose.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
-        overload_method(StructType, name, jit_options=OPTIONS, strict=False)(choose)
+        options: dict[str, Any] = {"jit_options": OPTIONS, "strict": False}
+        overload_method(StructType, name, **options)(choose)
     _methods[name][struct] = function
 
 

@@ -3,7 +3,6 @@
 It is the reference for the compiled engine, and replays that engine's faults to explain them.
 """
 
-import ctypes
 import inspect
 import math
 from collections.abc import Callable, Iterable
@@ -15,24 +14,6 @@ from madp_gym.arguments import PROBABILITY_TOLERANCE
 from madp_gym.errors import ProblemError
 from madp_gym.rules import query as questions
 from madp_gym.rules.query import LEAST_WEIGHT, Query, Rules
-
-_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
-
-
-def attach(rules: Rules, query: Query) -> None:
-    """Make Python answer the questions that kernels put to `query`."""
-    interpreter = Interpreter(rules, query)
-
-    def engine(address: int) -> int:
-        try:
-            interpreter.answer()
-            query.answered = 1
-        except BaseException as error:  # nothing may unwind through compiled frames
-            query.error = error
-        return 0
-
-    query.keep_alive = _CALLBACK(engine)
-    query.engine = ctypes.cast(query.keep_alive, ctypes.c_void_p).value or 0
 
 
 class Interpreter:
@@ -178,7 +159,7 @@ class Interpreter:
     def _keyed_rng(self) -> np.random.Generator:
         # Far cheaper than a new generator; the key is well mixed already.
         key = self.query.key % 2**64
-        inner = {"state": key << 64 | key, "inc": 0xDA3E39CB94B95BDB}
+        inner: Any = {"state": key << 64 | key, "inc": 0xDA3E39CB94B95BDB}
         self._bits.state = {
             "bit_generator": "PCG64",
             "state": inner,

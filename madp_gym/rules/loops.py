@@ -11,7 +11,7 @@ import numba
 import numpy as np
 
 from madp_gym.arguments import PROBABILITY_TOLERANCE
-from madp_gym.native.jit import renamed
+from madp_gym.native.jit import NO_WRAPPERS, renamed
 from madp_gym.native.pointers import copy, floats_at, on_stack
 from madp_gym.rules.levels import as_tuple
 from madp_gym.rules.query import (
@@ -34,7 +34,7 @@ row_floats, row_ints = on_stack(numba.float64, TILE), on_stack(numba.int64, TILE
 
 
 def _compiler(rules: Any, **options: Any) -> Callable[[Any], Any]:
-    options.update(no_cpython_wrapper=True, no_cfunc_wrapper=True, fastmath={"contract"})
+    options.update(NO_WRAPPERS, fastmath={"contract"})
     return lambda function: numba.njit(renamed(function, rules.__name__), **options)
 
 
@@ -70,7 +70,7 @@ def emitting(locate: Any, number: Any, ndim: int) -> Callable[..., None]:
 def _deciding(rules: Any) -> Any:
     @_compiler(rules, forceinline=True)
     def decide(t: int, state: Any, action: int, tables: Any, query: Query) -> Any:
-        """The action carried out, its reward and, given tables, the value that it leads to."""
+        """The action carried out, its reward, the value that follows (given tables), validity."""
         carried = rules.override(t, state, action)
         if not 0 <= carried < rules.N_ACTIONS:
             raise RuleFault
@@ -81,6 +81,7 @@ def _deciding(rules: Any) -> Any:
         if tables is not None:
             averaging, table = True, tables[carried]
         rules.outcomes(t, state, carried, (sums, averaging, table, query))
+        # 0 * reward is NaN for an infinite reward. With no branch, callers' loops can vectorise.
         return carried, reward, sums[1], abs(sums[0] - 1 + 0 * reward) <= PROBABILITY_TOLERANCE
 
     return decide
@@ -190,10 +191,8 @@ def sweeping(rules: Any) -> Callable[[int], int]:
                     return False
                 best_values[i], best_actions[i] = best, best_action
             for i in range(count):
-                values[origin + low + i], actions[origin + low + i] = (
-                    best_values[i],
-                    best_actions[i],
-                )
+                values[origin + low + i] = best_values[i]
+                actions[origin + low + i] = best_actions[i]
         return all_valid
 
     rules.back_up = back_up

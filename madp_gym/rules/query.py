@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -95,7 +96,8 @@ class Query(Struct):
             mask=np.ones(rules.n_actions, np.uint8),
         )
         self.error: BaseException | None = None
-        self.keep_alive: Any = None
+        # How to call a kernel that uses this query; an engine may need to stand in between.
+        self.runner: Callable[..., Any] = operator.call
 
     @method
     def about(self, t: int, state: Ints) -> None:

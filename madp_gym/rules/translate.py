@@ -16,6 +16,8 @@ from typing import Any
 import numba
 import numpy as np
 
+from madp_gym.native.jit import NO_WRAPPERS
+
 _KNOWN_MODULES = ("builtins", "math", "numpy", "operator", "_operator")
 # numba embeds smaller arrays in the code; larger ones by address, which no cache can keep.
 _EMBEDDED_BYTES = 10**6
@@ -83,9 +85,7 @@ class Translator:
         scope["__builtins__"] = builtins
         copy = types.FunctionType(function.__code__, scope, None, defaults or None, cells)
         self._copies.append(copy)
-        self._done[function] = numba.njit(
-            copy, boundscheck=True, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
-        )
+        self._done[function] = numba.njit(copy, boundscheck=True, forceinline=True, **NO_WRAPPERS)
         return self._done[function]
 
     def _freeze(self, name: str, value: Any) -> Any:

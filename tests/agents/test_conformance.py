@@ -37,7 +37,7 @@ def test_the_contract(small, name, tmp_path):
         small.grid,
         np.random.default_rng(0),
     )
-    assert agent.learn(iterations=150) is agent
+    assert agent.learn(iterations=150, callback=agents.Evaluate(7, n_paths=2)) is agent
 
     states, periods = grid.sample(rng, 25), rng.integers(small.horizon, size=25)
     observations = np.column_stack([periods, states])
