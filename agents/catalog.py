@@ -1,9 +1,9 @@
 """Agents and problems by the names that users type."""
 
-import importlib.util
 import inspect
 import sys
 import traceback
+import types
 import uuid
 from pathlib import Path
 from typing import Any
@@ -53,8 +53,8 @@ def make_agent(name: str, problem: Problem, seed: int = 0, /, **settings: Any) -
 
 def source_file(target: str) -> Path | None:
     """The file in a target of the form `file.py:name`."""
-    path = target if target.endswith(".py") else target.rpartition(":")[0]
-    return Path(path) if path.endswith(".py") else None
+    path = target if target.lower().endswith(".py") else target.rpartition(":")[0]
+    return Path(path) if path.lower().endswith(".py") else None
 
 
 def find_problem(target: str, /, **keywords: Any) -> Problem:
@@ -67,7 +67,7 @@ def find_problem(target: str, /, **keywords: Any) -> Problem:
         return make_problem(target, **keywords)
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}")
-    name = "problem" if target.endswith(".py") else target.rpartition(":")[2]
+    name = "problem" if Path(target) == path else target.rpartition(":")[2]
     try:
         scope = _run_file(path)
         found = scope.get(name)
@@ -95,12 +95,12 @@ def find_problem(target: str, /, **keywords: Any) -> Problem:
 def _run_file(path: Path) -> dict[str, Any]:
     if b"\0" in path.read_bytes():
         raise ValueError("Python cannot read this encoding (UTF-16?); save the file as UTF-8")
-    spec: Any = importlib.util.spec_from_file_location(f"_madp_{uuid.uuid4().hex}", path.resolve())
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    sys.path.insert(0, str(path.resolve().parent))
+    path, module = path.resolve(), types.ModuleType(f"_madp_{uuid.uuid4().hex}")
+    module.__file__, sys.modules[module.__name__] = str(path), module
+    sys.path.insert(0, str(path.parent))
     try:
-        exec(compile(path.read_bytes(), spec.origin, "exec", dont_inherit=True), vars(module))
+        exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
     finally:
-        sys.path.remove(str(path.resolve().parent))
-        del sys.modules[spec.name]
+        sys.path.remove(str(path.parent))
+        del sys.modules[module.__name__]
     return vars(module)

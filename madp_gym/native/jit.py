@@ -16,6 +16,9 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba import extending
+from numba.core import event
+
+from madp_gym.native.interrupts import InterruptGate
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -65,10 +68,12 @@ def renamed(function: Callable[..., Any], *identity: object) -> Callable[..., An
 
 def with_cache(compile_: Callable[[bool], Any]) -> Any:
     """Call `compile_(cache)` with the disk cache on, or off where nothing is writable."""
-    try:
-        return compile_(True)
-    except (OSError, RuntimeError):
-        return compile_(False)
+    gate = InterruptGate()
+    with gate.holding(), event.install_listener("numba:run_pass", gate):
+        try:
+            return compile_(True)
+        except (OSError, RuntimeError):
+            return compile_(False)
 
 
 def _kind(argument: Any) -> Any:

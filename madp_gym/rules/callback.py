@@ -1,11 +1,10 @@
 """Calling the interpreter from inside a compiled kernel."""
 
 import ctypes
-import signal
-import threading
 from collections.abc import Callable
 from typing import Any
 
+from madp_gym.native.interrupts import InterruptGate
 from madp_gym.rules.interpreted import Interpreter
 from madp_gym.rules.query import Query, Rules
 
@@ -20,40 +19,21 @@ class PythonEngine:
 
     def __init__(self, rules: Rules, query: Query) -> None:
         self._query, self._interpreter = query, Interpreter(rules, query)
-        self._can_raise = False
-        self._held_back: list[Callable[[], Any]] = []
+        self._gate = InterruptGate()
         self._function = _C_FUNCTION(self._answer)
         query.engine = ctypes.cast(self._function, ctypes.c_void_p).value or 0
         query.runner = self.run
 
     def _answer(self, address: int) -> int:
         try:
-            self._can_raise = True
-            if self._held_back:
-                self._held_back.pop()()
+            self._gate.is_open = True
+            self._gate.deliver()
             self._interpreter.answer()
-            self._can_raise, self._query.answered = False, 1
+            self._gate.is_open, self._query.answered = False, 1
         except BaseException as error:
-            self._can_raise, self._query.error = False, error
+            self._gate.is_open, self._query.error = False, error
         return 0
 
     def run(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
-        """Call a kernel. Ctrl-C would be lost on the way into `_answer`, so there it waits."""
-        handler = signal.getsignal(signal.SIGINT)
-        if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        with self._gate.holding():
             return kernel(*arguments)
-
-        def interrupt(number: int, frame: Any) -> None:
-            if self._can_raise:
-                handler(number, frame)
-            else:
-                self._held_back.append(lambda: handler(number, frame))
-
-        signal.signal(signal.SIGINT, interrupt)
-        try:
-            return kernel(*arguments)
-        finally:
-            signal.signal(signal.SIGINT, handler)
-            held_back, self._held_back = self._held_back, []
-            for deliver in held_back:
-                deliver()

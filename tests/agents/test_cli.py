@@ -74,14 +74,14 @@ def test_users_files_work_in_every_command(madp, root):
         ("train OptimalStopping-R3 --out missing/a", "create the folder"),
         ("train missing.py:problem", "no file missing.py"),
         ("train broken.py", "broken.py, line 2: NameError"),
-        ("train empty.py:mine", "no problem named 'mine'"),
+        ("train EMPTY.PY:mine", "no problem named 'mine'"),
         ("evaluate missing.madp", "No such file"),
         ("evaluate broken.py", "not a saved madp-gym agent"),
     ],
 )
 def test_bad_input_gets_one_clear_line(madp, tmp_path, command, words):
     (tmp_path / "broken.py").write_text("x = 1\ny\n")
-    (tmp_path / "empty.py").write_text("\ufeff", encoding="utf-8")
+    (tmp_path / "EMPTY.PY").write_text("\ufeff", encoding="utf-8")
     message = madp(command, status=2)
     assert words in message and "Traceback" not in message
 

@@ -6,11 +6,13 @@ import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 import pytest
 
 from agents import API, KBRL, BackwardDP, FittedMonotoneADP, MonotoneADP, evaluate_policy
 from madp_gym import Axis, Problem, ProblemEnv
+from madp_gym.native.jit import with_cache
 
 SUMMARY = """
 import hashlib, agents
@@ -100,3 +102,17 @@ def test_ctrl_c_passes_through_rules_that_run_in_python():
     for _ in range(5):
         interrupt(agent, iterations=10**9)
     assert agent.learn(iterations=50).value(0, [0]) == 3
+
+
+def test_ctrl_c_while_compiling_is_not_lost():
+    class Finaliser:
+        def __del__(self):  # llvmlite has many, and Python drops what they raise
+            signal.raise_signal(signal.SIGINT)
+
+    def compile_(cache):
+        Finaliser()
+        numba.njit("int64(int64)")(lambda x: x)
+        pytest.fail("the compiler went on after Ctrl-C")
+
+    with pytest.raises(KeyboardInterrupt):
+        with_cache(compile_)
