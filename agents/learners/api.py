@@ -23,9 +23,9 @@ class API(RoundLearner):
     Args:
         env: An environment, a problem or an id, with a finite horizon.
         seed: Equal seeds give equal results; None draws one.
-        paths: The paths that are under way at each period of a round.
-        late_starts: The share of them that end at each period and start afresh from a uniformly
-            drawn state, so that late periods are covered too.
+        paths: A round's steps for each period, on average.
+        late_starts: The paths that start at each later period, for each that starts at t = 0.
+            They cover the states that the policy itself no longer reaches by then.
         damping: The weight of a round's regression against the weights so far; below 1, it
             calms the oscillation of policies.
     """

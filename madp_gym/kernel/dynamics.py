@@ -67,7 +67,7 @@ class Dynamics:
                     self._compiled, self._obstacle = None, str(obstacle)
             self._is_settled = True
             if self._obstacle:
-                notice = "this problem's functions run as plain Python, about 1,000 times slower"
+                notice = "this problem's functions run as plain Python, which is far slower"
                 warnings.warn(f"{notice}: {self._obstacle}", SlowRulesWarning, stacklevel=2)
         return self._compiled is not None
 

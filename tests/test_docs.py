@@ -1,0 +1,126 @@
+"""The manual's examples run, and its tables agree with the code."""
+
+import inspect
+import os
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+import agents
+import agents.sb3
+import madp_gym
+from madp_gym.registry import _INSTANCES
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(?:<!-- ([^\n]*) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
+
+
+def follow(page, folder, python, madp, **options):
+    """Do what a page says. Return how many steps that was."""
+    program, printed, steps = "", None, 0
+    for note, language, text in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if note.startswith("file: "):
+            (folder / note.removeprefix("file: ")).write_text(text)
+        elif language == "python":
+            program += text
+        elif language == "sh" and note != "slow":
+            for line in re.findall(r"^madp (.*)", text, re.MULTILINE):
+                printed = python(*madp, *shlex.split(line, comments=True), cwd=folder, **options)
+                steps += 1
+            continue
+        elif language == "text" and printed is not None:
+            assert text in printed
+        printed = None
+    if program:
+        (folder / "page.py").write_text(program, encoding="utf-8")
+        python("-W", "error:this problem's functions", "page.py", cwd=folder, **options)
+    return steps + bool(program)
+
+
+def has_examples(page):
+    return "```python" in page.read_text(encoding="utf-8") or page.name == "cli.md"
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if has_examples(p) and p.name != "tutorial.md"], ids=lambda p: p.name
+)
+def test_the_examples_run(page, tmp_path, python):
+    assert follow(page, tmp_path, python, ["-m", "agents"]) > 0
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory, python):
+    """The built wheel, installed away from the checkout."""
+    folder = tmp_path_factory.mktemp("wheel")
+    junk = shutil.ignore_patterns(".*", "__pycache__", "build", "*.egg-info", "tests", "study")
+    source = shutil.copytree(ROOT, folder / "source", ignore=junk)
+    python("-m", "pip", "wheel", "--no-deps", "--wheel-dir", folder, source)
+    python("-m", "pip", "install", "--no-deps", "--target", folder / "site", *folder.glob("*.whl"))
+    return folder / "site"
+
+
+def test_the_tutorial_works_from_an_installed_wheel(installed, tmp_path, python):
+    variables = {**os.environ, "PYTHONPATH": str(installed)}
+    where = python("-c", "import agents; print(agents.__file__)", env=variables, cwd=tmp_path)
+    assert where.startswith(str(installed))
+    assert (
+        follow(ROOT / "docs/tutorial.md", tmp_path, python, [installed / "bin/madp"], env=variables)
+        == 6
+    )
+    assert (tmp_path / "policy.csv").exists() and (tmp_path / "week10.png").exists()
+
+
+def test_an_install_works_where_nothing_is_writable(installed, tmp_path, python):
+    # A file in the place of each cache folder stops even the superuser.
+    site, blocker = (
+        shutil.copytree(installed, tmp_path / "site", ignore=shutil.ignore_patterns("__pycache__")),
+        tmp_path / "file",
+    )
+    for path in (blocker, *(init.parent / "__pycache__" for init in site.rglob("__init__.py"))):
+        path.touch()
+    caches = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocker / "cache"))
+    variables = {**os.environ, **caches, "PYTHONPATH": str(site)}
+    assert "1700.95" in python(
+        "-m", "agents", "train", "OptimalStopping-R3", env=variables, cwd=tmp_path
+    )
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    names = [*madp_gym.__all__, *agents.__all__, *agents.sb3.__all__]
+    assert [name for name in names if not re.search(rf"`{name}[`(]", text)] == []
+
+
+@pytest.mark.parametrize(
+    ("page", "id"),
+    [
+        ("stopping", "OptimalStopping-R4"),
+        ("storage", "EnergyStorage-S2"),
+        ("glycemic", "GlycemicControl-G2"),
+    ],
+)
+def test_each_environments_page_has_its_keywords_and_its_optimum(page, id):
+    text, problem = (
+        (ROOT / f"docs/{page}.md").read_text(encoding="utf-8"),
+        madp_gym.make_problem(id),
+    )
+    assert [
+        key for key in inspect.signature(_INSTANCES[id][0]).parameters if f"`{key}`" not in text
+    ] == []
+    optimum = agents.BackwardDP(problem, keep_values=False).learn().value(0, problem.initial_state)
+    assert f"| `{id}` | {problem.grid.size:,} | {optimum:.6f} |" in text
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
