@@ -106,10 +106,8 @@ class Agent(abc.ABC):
 
     def value(self, t: int, state: Any) -> float:
         """The agent's estimate of a state's value, which is not its policy's true value."""
-        t, states = (
-            self.problem._period(t, terminal=True),
-            self.problem.grid.check_state(state)[None],
-        )
+        t = self.problem._period(t, terminal=True)
+        states = self.problem.grid.check_state(state)[None]
         return float(self._values_or_terminal(t, states)[0])
 
     def q_values(self, t: int, state: Any) -> NDArray[np.float64]:

@@ -59,11 +59,9 @@ def evaluate_policy(policy: Any, env: Any, n_paths: int = 1000, seed: int | None
     require_memory(24 * n_paths, f"keeping {n_paths:,} returns")
     if problem._dynamics.is_external:
         return summarise(_play(policy, problem, n_paths, seed))
-    dynamics, choose, returns = (
-        problem._dynamics,
-        batch_policy(policy, env, problem),
-        np.zeros(n_paths),
-    )
+    dynamics = problem._dynamics
+    choose = batch_policy(policy, env, problem)
+    returns = np.zeros(n_paths)
     for first in range(0, n_paths, _BATCH):
         totals = returns[first : first + _BATCH]
         states = np.tile(problem.initial_state, (len(totals), 1))
@@ -80,10 +78,8 @@ def _play(policy: Any, problem: Any, n_paths: int, seed: int) -> Floats:
     """The plain episode totals in a third-party environment, as its own users report them."""
     # A copy, so that evaluating does not disturb an episode that a learner is in.
     is_learning_in_it = is_agent(policy) and getattr(policy.problem, "env", None) is problem.env
-    env, returns = (
-        copy.deepcopy(problem.env) if is_learning_in_it else problem.env,
-        np.zeros(n_paths),
-    )
+    env = copy.deepcopy(problem.env) if is_learning_in_it else problem.env
+    returns = np.zeros(n_paths)
     has_limit = env.spec is not None and env.spec.max_episode_steps
     for path, key in enumerate(random_keys(np.random.default_rng(seed), n_paths).tolist()):
         observation, _ = env.reset(seed=key)

@@ -6,7 +6,7 @@ from typing import Any
 from agents.stores.visits import BETA, COUNT, DELTA, LAMBDA, NU
 from madp_gym.arguments import one_of, positive
 from madp_gym.native.jit import inner
-from madp_gym.native.structs import Floats
+from madp_gym.native.structs import Floats, Struct
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,8 +48,13 @@ _RULES: dict[str, Any] = {"george-powell": GeorgePowell, "harmonic": Harmonic, "
 _GEORGE_POWELL, _HARMONIC = 0, 1
 
 
-def parse_stepsize(given: Any) -> tuple[str, int, float]:
-    """A rule, a number, a name or "name:parameter" as (that text, rule number, parameter)."""
+class StepsizeRule(Struct):
+    number: int
+    parameter: float
+
+
+def parse_stepsize(given: Any) -> tuple[str, StepsizeRule]:
+    """A rule, a number, a name or "name:parameter" as that last text, and for compiled code."""
     if isinstance(given, str):
         name, _, parameter = given.partition(":")
         rule = _RULES[one_of("stepsize", name, _RULES)]
@@ -58,16 +63,16 @@ def parse_stepsize(given: Any) -> tuple[str, int, float]:
         given = Constant(given)
     number = list(_RULES.values()).index(type(given))
     value = float(dataclasses.astuple(given)[0])
-    return f"{list(_RULES)[number]}:{value!r}", number, value
+    return f"{list(_RULES)[number]}:{value!r}", StepsizeRule(number=number, parameter=value)
 
 
 @inner
-def next_stepsize(rule: int, parameter: float, record: Floats, error: float) -> float:
+def next_stepsize(rule: StepsizeRule, record: Floats, error: float) -> float:
     """Count a visit whose observation missed the estimate by `error`, and return its stepsize."""
     record[COUNT] += 1
-    n = record[COUNT]
-    if rule != _GEORGE_POWELL:
-        return parameter / (parameter + n - 1) if rule == _HARMONIC else parameter
+    n, parameter = record[COUNT], rule.parameter
+    if rule.number != _GEORGE_POWELL:
+        return parameter / (parameter + n - 1) if rule.number == _HARMONIC else parameter
     nu = record[NU] = 1.0 if n == 1 else record[NU] / (1 + record[NU] - parameter)
     beta = record[BETA] = (1 - nu) * record[BETA] + nu * error
     delta = record[DELTA] = (1 - nu) * record[DELTA] + nu * error**2

@@ -78,10 +78,8 @@ def _sparse_model(n_states: int) -> tuple[int, float]:
         rng.integers(n_states, size=5 * n_pairs),
         np.arange(0, 5 * n_pairs + 1, 5),
     )
-    matrix, rewards = (
-        scipy.sparse.csr_array(entries, (n_pairs, n_states)),
-        rng.random((n_states, 2)),
-    )
+    matrix = scipy.sparse.csr_array(entries, (n_pairs, n_states))
+    rewards = rng.random((n_states, 2))
     return matrix.nnz, seconds(
         lambda: BackwardDP(from_arrays(rewards, matrix, horizon=10)).learn(), 1
     )

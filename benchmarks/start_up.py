@@ -16,10 +16,8 @@ _COMMANDS = (
 
 
 def _run(command: str, cache: str) -> float:
-    words, variables = (
-        [sys.executable, "-m", "agents", *command.split()],
-        {**os.environ, "NUMBA_CACHE_DIR": cache},
-    )
+    words = [sys.executable, "-m", "agents", *command.split()]
+    variables = {**os.environ, "NUMBA_CACHE_DIR": cache}
     return seconds(
         lambda: subprocess.run(words, env=variables, check=True, capture_output=True),
         1,

@@ -119,9 +119,8 @@ def _exact_values(problem: Problem, t: int, states: Ints, depth: int) -> Floats 
         future = _exact_values(problem, following, problem.grid.states(numbers), depth - 1)
         if future is None:
             return None
-        q = rewards + problem.discount * np.add.reduceat(
-            matrix.data * future[columns], matrix.indptr[:-1]
-        )
+        expected = np.add.reduceat(matrix.data * future[columns], matrix.indptr[:-1])
+        q = rewards + problem.discount * expected
     return np.maximum.reduceat(q, np.flatnonzero(np.diff(rows, prepend=-1)))
 
 

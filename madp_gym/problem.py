@@ -98,7 +98,7 @@ class Problem:
         self.initial_state: State = (
             (0,) * self.grid.ndim if start is None else self.grid.encode(start)
         )
-        self._names = None if np.isscalar(actions) else [str(a) for a in actions]  # type: ignore[union-attr]
+        self._names = _action_names(actions)
         self.n_actions = whole("actions", actions if self._names is None else len(self._names), 1)
         require_memory(64 * self.n_actions, f"a problem with {self.n_actions:,} actions")
         self.has_kernel = simulate is None or post_state is not None or bool(noise)
@@ -221,6 +221,7 @@ class Problem:
         return whole("t", t, 0, self.horizon - (not terminal))
 
     def _action(self, action: Any) -> int:
+        action = int(action) if isinstance(action, bool | np.bool_) else action
         return whole("action", action, 0, self.n_actions - 1)
 
     def _decision(self, t: Any, state: Any, action: Any) -> tuple[int, NDArray[np.int64], int]:
@@ -232,6 +233,18 @@ class Problem:
                 "choose from feasible_actions(t, state)"
             )
         return t, levels, action
+
+
+def _action_names(actions: Any) -> list[str] | None:
+    if isinstance(actions, str) or not isinstance(actions, Iterable):
+        return None
+    names = list(actions)
+    if not all(isinstance(name, str) or name == index for index, name in enumerate(names)):
+        raise TypeError(
+            f"actions is a count or a list of names, got {names!r}. Rules get an action as its "
+            "index, so pass the count and look the amount up, as in AMOUNTS[action]"
+        )
+    return list(map(str, names))
 
 
 def _rebuild(recipe: bytes) -> Problem:

@@ -55,10 +55,8 @@ def main() -> None:
         percent = percent_of_optimal(point.value, optimum)
         print(f"{point.iterations:>8,} episodes {point.seconds:>6.1f} s {percent:>6.1f}%")
     value = exact_policy_value(model, env) if arguments.exact else last.value
-    spread, percent = (
-        "" if arguments.exact else f" +- {last.stderr:.2f}",
-        percent_of_optimal(value, optimum),
-    )
+    spread = "" if arguments.exact else f" +- {last.stderr:.2f}"
+    percent = percent_of_optimal(value, optimum)
     print(f"policy value {value:.2f}{spread}, optimum {optimum:.2f}: {percent:.1f}% of optimal")
 
 

@@ -76,10 +76,10 @@ def test_the_tutorial_works_from_an_installed_wheel(installed, tmp_path, python)
 
 def test_an_install_works_where_nothing_is_writable(installed, tmp_path, python):
     # A file in the place of each cache folder stops even the superuser.
-    site, blocker = (
-        shutil.copytree(installed, tmp_path / "site", ignore=shutil.ignore_patterns("__pycache__")),
-        tmp_path / "file",
+    site = shutil.copytree(
+        installed, tmp_path / "site", ignore=shutil.ignore_patterns("__pycache__")
     )
+    blocker = tmp_path / "file"
     for path in (blocker, *(init.parent / "__pycache__" for init in site.rglob("__init__.py"))):
         path.touch()
     caches = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocker / "cache"))
@@ -105,10 +105,8 @@ def test_the_reference_lists_every_public_name():
     ],
 )
 def test_each_environments_page_has_its_keywords_and_its_optimum(page, id):
-    text, problem = (
-        (ROOT / f"docs/{page}.md").read_text(encoding="utf-8"),
-        madp_gym.make_problem(id),
-    )
+    text = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8")
+    problem = madp_gym.make_problem(id)
     assert [
         key for key in inspect.signature(_INSTANCES[id][0]).parameters if f"`{key}`" not in text
     ] == []

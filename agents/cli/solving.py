@@ -81,9 +81,8 @@ def train(arguments: Namespace) -> Output:
     if arguments.checkpoint_every is not None:
         if not out:
             raise ValueError("--checkpoint-every needs --out FILE")
-        callbacks.append(
-            Checkpoint(out, whole("--checkpoint-every", arguments.checkpoint_every, 1))
-        )
+        every = whole("--checkpoint-every", arguments.checkpoint_every, 1)
+        callbacks.append(Checkpoint(out, every))
     agent = _agent_to_train(arguments, problem)
     total = agent.default_iterations if arguments.iterations is None else arguments.iterations
     left = whole("--iterations", total) * agent._periods - agent.num_timesteps

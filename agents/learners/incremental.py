@@ -8,7 +8,7 @@ import numpy as np
 from agents.archive import Saved
 from agents.forms import EXPLORE_STATE, RANDOM_STATE, RESTART, Walk
 from agents.greedy import GreedyAgent
-from agents.stepsizes import next_stepsize, parse_stepsize
+from agents.stepsizes import StepsizeRule, next_stepsize, parse_stepsize
 from agents.stores.visits import N_FIELDS, VALUE, Visits
 from madp_gym.arguments import number, one_of
 from madp_gym.kernel.box import Box
@@ -31,8 +31,7 @@ class Run(Struct):
     n_observations: int
     is_starting: int
     state_epsilon: float
-    stepsize_rule: int
-    stepsize_parameter: float
+    stepsize: StepsizeRule
     walk: Walk
     visits: Visits
 
@@ -48,9 +47,7 @@ def _train(model: Model, box: Box, form: Any, store: Any, run: Run, count: int) 
         observation = form.observe(box, store, walk)  # step 2a
         estimate = store.value(walk.layer, walk.entry)
         record = run.visits.record(walk.layer, model.number(walk.entry))
-        alpha = next_stepsize(
-            run.stepsize_rule, run.stepsize_parameter, record, observation - estimate
-        )
+        alpha = next_stepsize(run.stepsize, record, observation - estimate)
         smoothed = record[VALUE] = (1 - alpha) * estimate + alpha * observation  # step 2b
         store.update(box, walk.layer, walk.entry, estimate, smoothed)  # step 2c
         _choose_next_state(model, run)  # step 2d
@@ -112,15 +109,14 @@ class IncrementalLearner(GreedyAgent):
                 'a third-party environment cannot jump to a state; use explore="action"'
             )
         self.epsilon = number("epsilon", 0.5 if epsilon is None else epsilon, 0, 1)
-        text, rule, parameter = parse_stepsize(stepsize)
+        text, rule = parse_stepsize(stepsize)
         self._settings.update(epsilon=self.epsilon, explore=self.explore, stepsize=text)
         states = np.zeros((3, self.problem.grid.ndim), np.int64)
         self._run_state = Run(
             seed=self.seed,
             is_starting=True,
             state_epsilon=self.epsilon * (explore == "state"),
-            stepsize_rule=rule,
-            stepsize_parameter=parameter,
+            stepsize=rule,
             walk=Walk(state=states[0], following=states[1], entry=states[2]),
             visits=Visits.empty(),
         )
@@ -136,12 +132,11 @@ class IncrementalLearner(GreedyAgent):
         problem = self.problem
         if not problem._dynamics.is_compiled:
             return max(200_000 // self._periods, 100)
-        wanted = np.clip(10 * problem.grid.size**0.5, 3000, 10_000) * (
-            1 if problem.horizon else 100
-        )
+        wanted = min(max(10 * problem.grid.size**0.5, 3000), 10_000)
+        wanted *= (1 if problem.horizon else 100) * (1 if self._is_exact else 5)
         lookups = problem._dynamics.schedule.most_outcomes if self._is_exact else 1
         work = lookups * min(problem.n_actions, 10) * self._periods
-        return int(max(min(wanted * (1 if self._is_exact else 5), _MOST_WORK / work), 100))
+        return int(max(min(wanted, _MOST_WORK / work), 100))
 
     @property
     def _is_exact(self) -> bool:
@@ -181,10 +176,8 @@ class IncrementalLearner(GreedyAgent):
 
     def _restore(self, saved: Saved) -> None:
         run, grid = self._run_state, self.problem.grid
-        run.n_observations, run.is_starting = (
-            saved.count("n_observations"),
-            saved.count("is_starting", 1),
-        )
+        run.n_observations = saved.count("n_observations")
+        run.is_starting = saved.count("is_starting", 1)
         run.walk.t = saved.count("t", self._periods - 1)
         run.walk.state[:] = saved.indices("state", grid.shape, grid.ndim)
         keys = saved.indices("visit_keys", (self._n_layers, grid.size), None, 2)

@@ -101,11 +101,9 @@ class KBRL(GreedyAgent):
     def _smooth(self, t: int, states: Ints, values: Floats, bandwidth: float) -> None:
         """Nadaraya-Watson regression: the smoothed sums over the smoothed counts."""
         grid, smoother = self.problem.grid, _smoother(self.problem.grid.shape, bandwidth)
-        sums, counts, numbers = (
-            aligned_floats(grid.size),
-            aligned_floats(grid.size),
-            grid.number(states),
-        )
+        sums = aligned_floats(grid.size)
+        counts = aligned_floats(grid.size)
+        numbers = grid.number(states)
         for weights, smoothed in ((values, sums), (np.ones(len(values)), counts)):
             scattered: Any = np.bincount(numbers, weights, grid.size)
             smoother.apply(scattered, smoothed)

@@ -201,10 +201,8 @@ def _relevant(points: Points, box: Box, layer: int) -> int:
 def _apply(points: Points, box: Box, layer: int, i: int) -> None:
     """Flood the part of the box on which point i acts."""
     order, key = points.order, at(_keys(points, layer, 0), i)
-    sign, height = (
-        points.signs[layer * points.capacity + i],
-        points.heights[layer * points.capacity + i],
-    )
+    sign = points.signs[layer * points.capacity + i]
+    height = points.heights[layer * points.capacity + i]
     steps, room, n_axes, corner = one_per_axis(), one_per_axis(), 0, 0
     for k in range(box.ndim):
         if box.counts[k] == 1:

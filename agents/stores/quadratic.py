@@ -61,10 +61,8 @@ class Quadratic(Struct):
         self.constant[layer], self.linear[layer], self.square[layer] = constant[0], linear, square
         terms = zip(linear, square, self.coordinates, strict=True)
         curves = [constant[0] / ndim + a * x + b * x * x for a, b, x in terms]
-        self.trend.curves[layer], self.trend.pairs[layer][self._pairs] = (
-            np.concatenate(curves),
-            pairs,
-        )
+        self.trend.curves[layer] = np.concatenate(curves)
+        self.trend.pairs[layer][self._pairs] = pairs
 
     def table(self, layer: int) -> Floats:
         return self.trend.table(layer)

@@ -46,10 +46,8 @@ class Trend(Struct):
 
     @method
     def value(self, layer: int, state: Ints) -> float:
-        curves, shapes = (
-            at(self.curves, layer * self.n_levels),
-            at(self.shapes, layer * self.n_levels),
-        )
+        curves = at(self.curves, layer * self.n_levels)
+        shapes = at(self.shapes, layer * self.n_levels)
         pairs, total = at(self.pairs, layer * self.ndim * self.ndim), 0.0
         for k in range(self.ndim):
             level, slope = self.axis_start[k] + state[k], 0.0
@@ -63,10 +61,8 @@ class Trend(Struct):
     @method
     def fill(self, box: Box, layer: int) -> None:
         """Grow the box from its last axis to its first, each time by whole rows of cells."""
-        curves, shapes = (
-            at(self.curves, layer * self.n_levels),
-            at(self.shapes, layer * self.n_levels),
-        )
+        curves = at(self.curves, layer * self.n_levels)
+        shapes = at(self.shapes, layer * self.n_levels)
         values, slopes = box.values, box.spare
         values[0] = 0.0
         for k in range(self.ndim - 1, -1, -1):
@@ -92,9 +88,7 @@ def _fill_slopes(trend: Trend, box: Box, layer: int, axis: int, slopes: Floats) 
     for k in range(trend.ndim - 1, axis, -1):
         width, levels = box.strides[k], at(box.levels, box.axis_start[k])
         for slot in range(box.counts[k] - 1, -1, -1):
-            term, row = (
-                pairs[k] * shapes[trend.axis_start[k] + levels[slot]],
-                at(slopes, slot * width),
-            )
+            term = pairs[k] * shapes[trend.axis_start[k] + levels[slot]]
+            row = at(slopes, slot * width)
             for cell in range(width):
                 row[cell] = slopes[cell] + term

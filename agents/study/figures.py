@@ -75,7 +75,7 @@ def learning_curves(results: Results, against: str) -> Any:
 
 def final_scores(results: Results) -> Any:
     """Each agent's last policy on each problem, beside the best simple rule."""
-    figure = new_figure(10, 3.8)
+    figure = new_figure(10.6, 3.8)
     panel, targets = figure.subplots(), [t for t in results.curves if results.optima.get(t)]
     agents = [agent for agent in COLOURS if any(agent in results.curves[t] for t in targets)]
     width, positions = 0.84 / max(len(agents), 1), np.arange(len(targets))
@@ -92,7 +92,7 @@ def final_scores(results: Results) -> Any:
         best, positions - 0.46, positions + 0.46, "k", linewidth=1, label="best simple rule"
     )
     panel.set_xticks(
-        positions, [plain(target.replace("-", "\n")) for target in targets], fontsize=8
+        positions, [plain(target.replace("-", "\n")) for target in targets], fontsize=7.5
     )
     panel.set(ylabel="percent of optimal", ylim=(None, 103))
     panel.grid(axis="y", linewidth=0.4)

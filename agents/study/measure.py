@@ -1,5 +1,6 @@
 """One run of a study: train in stages, and value the policy after each."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from agents.study.design import Run
 from agents.study.simple_rules import RULES
 from madp_gym import Problem
 
-# Exact evaluation of every stage is affordable up to here, in states x periods x noises.
+# Exact evaluation is affordable up to here: of a rule, and of every stage of a learner.
 _CHEAP_BACKUPS = 5 * 10**7
+_CHEAP_WORK = 2 * 10**8
 _LOOKUPS_PER_EVALUATION = 2e9
 _RULE_PATHS = 200_000
 _FIELDS = ("iterations", "backups", "seconds", "value", "method")
@@ -46,12 +48,16 @@ def _solve(problem: Problem) -> list[tuple[Any, ...]]:
 
 def _rule(problem: Problem, name: str) -> list[tuple[Any, ...]]:
     policies = RULES[name][2](problem)
-    if is_quick_to_solve(problem) and problem.grid.size * problem.episode_length < _CHEAP_BACKUPS:
+    if is_quick_to_solve(problem) and _n_backups(problem) < _CHEAP_BACKUPS:
         return [(0, 0, 0.0, max(exact_policy_value(p, problem) for p in policies), "exact")]
     n_paths = min(_RULE_PATHS, 50 * _n_paths(problem))
     return [
         (0, 0, 0.0, max(evaluate_policy(p, problem, n_paths).mean for p in policies), "sampled")
     ]
+
+
+def _n_backups(problem: Problem) -> int:
+    return problem.grid.size * problem.episode_length
 
 
 def _n_paths(problem: Problem) -> int:
@@ -62,10 +68,8 @@ def _n_paths(problem: Problem) -> int:
 
 def _learn(problem: Problem, run: Run) -> list[tuple[Any, ...]]:
     agent, is_solvable = make_agent(run.agent, problem, run.seed), is_quick_to_solve(problem)
-    cost = (
-        problem.grid.size * problem.episode_length * problem._dynamics.schedule.most_outcomes**0.5
-    )
-    is_exact = is_solvable and cost < 4 * _CHEAP_BACKUPS
+    sweep_cost = math.sqrt(problem._dynamics.schedule.most_outcomes)
+    is_exact = is_solvable and _n_backups(problem) * sweep_cost < _CHEAP_WORK
     efforts, values = [], []
     for count in stages(run.iterations or agent.default_iterations):
         before = agent.training_seconds

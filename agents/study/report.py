@@ -16,13 +16,14 @@ from agents.study.results import NEAR_OPTIMAL, Results, label
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1170px; margin: 2em auto; padding: 0 1em }
 img { max-width: 100% } div { overflow-x: auto } table { border-collapse: collapse }
+table { font-size: 13px }
 th, td { padding: .25em .7em; text-align: right; border-bottom: 1px solid #ddd }
 td { white-space: nowrap } th:first-child, td:first-child, .text td { text-align: left }
 .text td { white-space: normal }
 """
 _METHOD = (
     "Every figure is the true value of an agent's greedy policy from the initial state, not the "
-    "agent's own estimate. Curves are means over {seeds} seed(s), with 95% confidence bands. The "
+    "agent's own estimate. Curves are means over seeds ({seeds}), with 95% confidence bands. The "
     "last point of a curve is exact wherever the problem can be solved; on large problems the "
     "earlier points are simulated. An iteration is one backup for each period. Times leave out "
     "compiling and evaluation; a local run has one core."

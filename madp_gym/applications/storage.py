@@ -41,20 +41,14 @@ def energy_storage(
 ) -> Problem:
     """The state is (R, E, P, D): energy stored, renewable supply, price and demand."""
     capacity, rate = whole("capacity", capacity), whole("rate", rate, 1)
-    horizon, max_demand = (
-        whole("horizon", horizon, 1, 10**6),
-        whole("max_demand", max_demand, 0, 10**4),
-    )
-    min_renewable, min_price = (
-        whole("min_renewable", min_renewable),
-        whole("min_price", min_price, 1),
-    )
+    horizon = whole("horizon", horizon, 1, 10**6)
+    max_demand = whole("max_demand", max_demand, 0, 10**4)
+    min_renewable = whole("min_renewable", min_renewable)
+    min_price = whole("min_price", min_price, 1)
     max_renewable = whole("max_renewable", max_renewable, min_renewable, 10**4)
     max_price = whole("max_price", max_price, min_price)
-    mean, amplitude = (
-        number("demand_mean", demand_mean),
-        number("demand_amplitude", demand_amplitude),
-    )
+    mean = number("demand_mean", demand_mean)
+    amplitude = number("demand_amplitude", demand_amplitude)
 
     deviation = 1e100 if renewable_std is None else renewable_std  # a flat density is uniform
     supply = Shift("E", *discrete_normal("renewable", deviation, renewable_reach))

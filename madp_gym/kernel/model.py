@@ -142,10 +142,8 @@ class Model(Struct):
                 continue
             entry -= noise.row_start[row]
             for part in range(last, first - 1, -1):
-                axis, n_steps = (
-                    noise.axis[part],
-                    noise.step_start[part + 1] - noise.step_start[part],
-                )
+                axis = noise.axis[part]
+                n_steps = noise.step_start[part + 1] - noise.step_start[part]
                 rest: Any = np.int64(
                     np.uint32(entry) // np.uint32(n_steps)
                 )  # the quickest division

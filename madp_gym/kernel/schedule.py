@@ -160,11 +160,9 @@ class NoiseSchedule:
 
 def _sampling_tables(lengths: Ints, weights: Floats) -> tuple[Floats, Ints]:
     # Every row sums to 1, so the running sum enters row r at r.
-    running, row, bounds = (
-        np.cumsum(weights),
-        np.repeat(np.arange(len(lengths)), lengths),
-        starts(lengths),
-    )
+    running = np.cumsum(weights)
+    row = np.repeat(np.arange(len(lengths)), lengths)
+    bounds = starts(lengths)
     first, stop = bounds[row], bounds[row + 1]
     guide = running.searchsorted(row + (np.arange(len(row)) - first) / lengths[row], "right")
     return running - row, np.clip(guide, first, stop - 1)

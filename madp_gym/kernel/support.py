@@ -132,10 +132,8 @@ def _matrix_row(support: Support, factor: int, place: Ints) -> tuple[int, Floats
     """List a one-axis factor in `support.offsets`; return its length and its weights."""
     noise, own = support.model.noise, support.offsets
     axis = noise.axis[noise.part_start[factor]]
-    row, levels = (
-        noise.first_row[factor] + support.origin[axis],
-        at(place, support.axis_start[axis]),
-    )
+    row = noise.first_row[factor] + support.origin[axis]
+    levels = at(place, support.axis_start[axis])
     first, stop = noise.row_start[row], noise.row_start[row + 1]
     targets = at(noise.target, first)
     for i in range(stop - first):
@@ -159,10 +157,8 @@ def _clipped_stencil(support: Support, factor: int, place: Ints) -> int:
     """
     noise, own, chances = support.model.noise, support.offsets, support.chances
     row = noise.first_row[factor]
-    mass, width = (
-        at(noise.weight, noise.row_start[row]),
-        noise.row_start[row + 1] - noise.row_start[row],
-    )
+    mass = at(noise.weight, noise.row_start[row])
+    width = noise.row_start[row + 1] - noise.row_start[row]
     own[0], count = 0, 1
     for part in range(noise.part_start[factor], noise.part_start[factor + 1]):
         n_steps, n_levels = noise.step_start[part + 1] - noise.step_start[part], 0

@@ -91,11 +91,9 @@ class Sweep:
         def task(first: int, stop: int) -> None:
             model = dynamics.model
             span = Span(query=model.query, t=t, discount=problem.discount, tables=tables)
-            span.strides, span.follow, span.actions = (
-                model.strides,
-                follow,
-                np.empty(tile, np.int64),
-            )
+            span.strides = model.strides
+            span.follow = follow
+            span.actions = np.empty(tile, np.int64)
             failed = model.run(_back_up, span, engine, values, policy, first, stop, tile, slab)
             if failed >= 0:
                 _explain(problem, model, t, range(failed, failed + span.count))

@@ -44,13 +44,13 @@ def digest(*parts: object) -> str:
 
 @functools.cache
 def source_stamp(package: str) -> str:
-    """A hash of a package's compiled source.
+    """A hash of a package's source.
 
     numba notices a change only in the file of the cached function itself, not in its callees.
     """
     file = getattr(sys.modules[package], "__file__", None)
     sources = (path.read_bytes() for path in sorted(Path(file or ".").parent.rglob("*.py")))
-    return digest([hashlib.sha256(text).digest() for text in sources if b".native." in text])
+    return digest([hashlib.sha256(text).digest() for text in sources])
 
 
 def renamed(function: Callable[..., Any], *identity: object) -> Callable[..., Any]:

@@ -31,10 +31,8 @@ def _decide(query: Query, table: Table, pair: int) -> None:
     query.carried, query.reward = query.action, table.rewards[pair]
     query.count = table.row_start[pair + 1] - first
     for outcome in range(query.count):
-        query.weights[outcome], rest = (
-            table.weights[first + outcome],
-            table.targets[first + outcome],
-        )
+        query.weights[outcome] = table.weights[first + outcome]
+        rest = table.targets[first + outcome]
         for k in range(query.ndim - 1, 0, -1):
             query.posts[outcome * query.ndim + k] = rest % table.shape[k]
             rest //= table.shape[k]

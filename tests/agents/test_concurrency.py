@@ -35,11 +35,9 @@ def test_results_do_not_depend_on_the_number_of_threads(python):
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
 def test_child_processes_work_after_the_parent_has_solved(instance, solved, method):
     problem = instance("R5")
-    solver, agent, env = (
-        solved(problem),
-        FittedMonotoneADP(problem).learn(iterations=200),
-        ProblemEnv(problem),
-    )
+    solver = solved(problem)
+    agent = FittedMonotoneADP(problem).learn(iterations=200)
+    env = ProblemEnv(problem)
     env.reset(seed=0)
     with multiprocessing.get_context(method).Pool(1) as pool:
         remote = pool.apply_async(BackwardDP.learn, (BackwardDP(problem, keep_values=False),)).get(

@@ -1,13 +1,16 @@
 """One contract for every agent, on every application."""
 
 import copy
+import math
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import agents
 from agents import API, AVI, KBRL, BackwardDP, FittedMonotoneADP, MonotoneADP, QLearning
-from madp_gym import ProblemEnv
+from madp_gym import ProblemEnv, from_arrays
 
 AGENTS = {
     "dp": (BackwardDP, {}),
@@ -32,11 +35,9 @@ def everything(agent):
 @pytest.mark.parametrize("name", AGENTS)
 def test_the_contract(small, name, tmp_path):
     cls, settings = AGENTS[name]
-    agent, grid, rng = (
-        cls(ProblemEnv(small), seed=1, **settings),
-        small.grid,
-        np.random.default_rng(0),
-    )
+    agent = cls(ProblemEnv(small), seed=1, **settings)
+    grid = small.grid
+    rng = np.random.default_rng(0)
     assert agent.learn(iterations=150, callback=agents.Evaluate(7, n_paths=2)) is agent
 
     states, periods = grid.sample(rng, 25), rng.integers(small.horizon, size=25)
@@ -69,10 +70,8 @@ def test_the_contract(small, name, tmp_path):
         np.testing.assert_array_equal(everything(twin), everything(agent))
 
     # Going on from a file equals never having stopped.
-    resumed, unbroken = (
-        twins[0].learn(iterations=250),
-        cls(small, 1, **settings).learn(iterations=400),
-    )
+    resumed = twins[0].learn(iterations=250)
+    unbroken = cls(small, 1, **settings).learn(iterations=400)
     np.testing.assert_array_equal(everything(resumed), everything(unbroken))
     assert resumed.iterations == (grid.size if cls is BackwardDP else 400)
 
@@ -122,3 +121,23 @@ def test_bad_hyperparameters_are_refused_at_construction(instance, cls, settings
 def test_a_table_beyond_memory_is_refused_with_its_size(instance, cls):
     with pytest.raises(MemoryError, match=r"needs [\d.]+ TB"):
         cls(instance("R12"))
+
+
+@given(
+    st.lists(st.integers(1, 3), min_size=1, max_size=3), st.integers(1, 3), st.integers(0, 10**6)
+)
+def test_every_agent_copes_with_any_small_model(shape, horizon, seed):
+    rng, n_states = np.random.default_rng(seed), math.prod(shape)
+    rewards = rng.normal(size=(n_states, rng.integers(1, 4))) * rng.choice([0, 1, 1e6])
+    transitions = rng.dirichlet([0.5] * n_states, rewards.shape)
+    layout = {"shape": shape, "monotone": rng.integers(-1, 2, len(shape))}
+    problem = from_arrays(
+        rewards, transitions, horizon=horizon, discount=0.8, terminal=rewards[:, 0], **layout
+    )
+    optimum = BackwardDP(problem).learn().value(0, problem.initial_state)
+    for cls, options in AGENTS.values():
+        agent = copy.deepcopy(cls(problem, **options).learn(iterations=120))
+        value = agents.exact_policy_value(agent, problem)
+        assert value <= optimum + 1e-9 * abs(optimum)
+        if cls is FittedMonotoneADP and not any(layout["monotone"]) and n_states < 5:
+            assert value == pytest.approx(optimum)

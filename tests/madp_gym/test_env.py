@@ -75,7 +75,7 @@ def test_the_default_repair_is_the_nearest_action_and_the_lower_of_two(compile):
 def test_actions_may_be_any_kind_of_integer_and_nothing_else(instance):
     env = ProblemEnv(instance("R3"))
     env.reset()
-    assert {env.step(a)[1] for a in (1, np.uint8(1), np.int64(1), np.array(1))} == {-300}
+    assert {env.step(a)[1] for a in (1, np.uint8(1), np.True_, np.array(1))} == {-300}
     for action in (2, -1, 0.5, np.nan, "1", None, np.array([0, 1])):
         with pytest.raises(
             (TypeError, ValueError), match="action must be a whole number from 0 to 1"

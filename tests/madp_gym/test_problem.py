@@ -162,6 +162,7 @@ def test_a_fault_in_the_rules_is_reported_with_its_place(fault, compile):
         (lambda: problem_with(noise=lambda t, a: [[]][t]), r"noise\(t=1, action=0\): IndexError"),
         (lambda: problem_with(reward=lambda s, a: 0), r"must take \(t, state, action\)"),
         (lambda: problem_with(noise={2: []}), "an action in noise must be"),
+        (lambda: problem_with(actions=[-1, 0, 1]), "as its index"),
         (lambda: problem_with(reward=None), "needs reward="),
         (lambda: problem_with(horizon=None), "discount below 1"),
         (lambda: problem_with(start=3), "stock=3 is off the grid"),
