@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from madp_gym.errors import ProblemError, SlowRulesWarning
+from madp_gym.errors import SlowRulesWarning
 from madp_gym.kernel import model as steps
 from madp_gym.kernel.box import Box
 from madp_gym.kernel.chain import chains
@@ -20,10 +20,9 @@ from madp_gym.native.structs import Floats, Ints
 from madp_gym.rules.callback import PythonEngine
 from madp_gym.rules.compiled import CompiledRules
 from madp_gym.rules.interpreted import Interpreter
-from madp_gym.rules.query import CANDIDATES, DECIDE, TERMINAL, Query, RuleFault, Rules
+from madp_gym.rules.query import Query, RuleFault, Rules
+from madp_gym.rules.spot_check import take_probes
 from madp_gym.rules.translate import Untranslatable
-
-_PROBES = 8
 
 
 class Dynamics:
@@ -53,6 +52,7 @@ class Dynamics:
         if compile and has_kernel:
             try:
                 self._compiled = CompiledRules(rules)
+                self._probes = take_probes(rules, horizon or 1)
             except Untranslatable as obstacle:
                 self._obstacle = str(obstacle)
 
@@ -72,28 +72,18 @@ class Dynamics:
         return self._compiled is not None
 
     def _compare_with_python(self, compiled: CompiledRules) -> None:
-        """numba differs from Python in corners, such as 2 ** -1, so spot-check a few states."""
-        fast, slow = Query(self.rules), Query(self.rules)
-        fast.engine = compiled.answer.address
-        model, interpreter = self._new_model(fast), Interpreter(self.rules, slow)
-        rng = np.random.default_rng(0)
-        for probe, state in enumerate(self.rules.grid.sample(rng, _PROBES)):
-            slow.t, slow.state[:] = int(rng.integers(self._horizon or 1)), state
-            for question in (CANDIDATES, DECIDE, TERMINAL)[: 2 + self.has_terminal]:
-                slow.question = question
-                try:
-                    interpreter.answer()
-                except ProblemError:
-                    break  # reported, with its place, when that state is used
-                with contextlib.suppress(RuleFault):
-                    steps.ask(model, question, slow.t, state, slow.action)
-                if not fast.answered or not _agree(fast, slow):
-                    place = self.rules.grid.describe(state)
-                    raise Untranslatable(
-                        f"compiled, they give another result at ({place}). Python and numba may "
-                        "differ there, or a variable that they read has changed"
-                    )
-                slow.action = slow.candidates[probe % slow.n_candidates]
+        query = Query(self.rules)
+        query.engine = compiled.answer.address
+        model = self._new_model(query)
+        for probe in self._probes:
+            with contextlib.suppress(RuleFault):
+                steps.ask(model, probe.question, probe.t, probe.state, probe.action)
+            if not probe.agrees_with(query):
+                place = self.rules.grid.describe(probe.state)
+                raise Untranslatable(
+                    f"compiled, they give another result at ({place}). Either numba's arithmetic "
+                    "differs there, or they draw random numbers"
+                )
 
     def new_query(self) -> Query:
         query = Query(self.rules)
@@ -179,14 +169,3 @@ class Dynamics:
         if self.has_terminal:
             self.run(steps.fill_terminal, states, rewards)
         return rewards
-
-
-def _agree(one: Query, other: Query) -> bool:
-    def answer(query: Query) -> Any:
-        if query.question == CANDIDATES:
-            return query.candidates[: query.n_candidates]
-        n = query.count if query.question == DECIDE else 0
-        return np.concatenate([[query.reward], query.weights[:n], query.posts[:n].ravel()])
-
-    first, second = answer(one), answer(other)
-    return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-6, atol=1e-9))

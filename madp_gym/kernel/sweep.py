@@ -110,7 +110,7 @@ def _explain(problem: "Problem", model: Model, t: int, numbers: range) -> None:
         model.run(ask, model, CANDIDATES, t, state, 0)
         for action in problem.feasible_actions(t, state).tolist():
             model.run(ask, model, DECIDE, t, state, action)
-    raise ProblemError(f"the rules fail at t={t}, but not when asked again; they must be pure")
+    raise ProblemError(f"the sweep fails at t={t}: the values overflow, or the rules are not pure")
 
 
 @kernel

@@ -94,6 +94,9 @@ class Interpreter:
             return [(1.0, self.state)]
         result = self._apply("post_state", action)
         if not self.rules.yields_outcomes:
+            if isinstance(result, tuple | list) and any(isinstance(x, tuple) for x in result):
+                advice = "return one state, or yield (probability, state) pairs"
+                raise self._fail(f"post_state returned {result!r}; {advice}", action)
             return [(1.0, result)]
         if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in result):
             raise self._fail("post_state must yield (probability, state) pairs", action)

@@ -42,3 +42,11 @@ def level_by_search(value: Any, values: Any, tolerance: float) -> int:
         else:
             high = middle
     return low if abs(values[low] - value) <= tolerance else -1
+
+
+@overload(np.clip, jit_options={"forceinline": True}, strict=False)
+def _clip_number(a: Any, a_min: Any, a_max: Any) -> Any:
+    """numba clips arrays only, and rules clip single numbers all the time."""
+    if all(isinstance(argument, types.Number) for argument in (a, a_min, a_max)):
+        return lambda a, a_min, a_max: min(max(a, a_min), a_max)
+    return None

@@ -93,6 +93,16 @@ def test_problems_that_differ_in_a_constant_share_no_compiled_code():
     assert [scaled(factor).reward(0, [0], 0) for factor in (1, 2, 1)] == [10, 20, 10]
 
 
+def test_constants_are_read_when_the_problem_is_made():
+    problems = [problem_with(reward=lambda t, s, a: price) for price in (1, 2)]  # noqa: B023
+    assert [problem.reward(0, [0], 0) for problem in problems] == [1, 2]
+
+
+def test_clipping_a_number_with_numpy_compiles():
+    problem = problem_with(post_state=lambda t, s, a: np.clip(s[0] + 2, 10, 13))
+    assert problem._dynamics.is_compiled and problem.transitions(0, [2], 0)[0].tolist() == [[3]]
+
+
 def test_a_generator_with_no_source_is_compiled_too():
     scope = {}
     exec("def move(t, s, a):\n yield 0.25, 10\n yield 0.75, s[0]", scope)
@@ -163,6 +173,12 @@ def test_a_fault_in_the_rules_is_reported_with_its_place(fault, compile):
         (lambda: problem_with(reward=lambda s, a: 0), r"must take \(t, state, action\)"),
         (lambda: problem_with(noise={2: []}), "an action in noise must be"),
         (lambda: problem_with(actions=[-1, 0, 1]), "as its index"),
+        (
+            lambda: problem_with(compile=False, post_state=lambda t, s, a: [(1, s)]).reward(
+                0, [0], 0
+            ),
+            "or yield",
+        ),
         (lambda: problem_with(reward=None), "needs reward="),
         (lambda: problem_with(horizon=None), "discount below 1"),
         (lambda: problem_with(start=3), "stock=3 is off the grid"),
