@@ -12,6 +12,7 @@ from agents.callbacks import CurvePoint
 from agents.targets import obs_type_of, problem_of
 from agents.training import run_training
 from madp_gym.arguments import whole
+from madp_gym.kernel.successors import feasible_pairs
 from madp_gym.kernel.sweep import Sweep, policy_dtype, terminal_table
 from madp_gym.memory import require_memory
 from madp_gym.native.random import new_seed
@@ -108,13 +109,14 @@ class Agent(abc.ABC):
         """The agent's estimate of a state's value, which is not its policy's true value."""
         t = self.problem._period(t, terminal=True)
         states = self.problem.grid.check_state(state)[None]
-        return float(self._values_or_terminal(t, states)[0])
+        if t == self.problem.horizon:
+            return self.problem.terminal_reward(state)
+        return float(self._values(t, states)[0])
 
     def q_values(self, t: int, state: Any) -> NDArray[np.float64]:
         """The estimated value of each action; -inf for an infeasible one."""
-        return self._q_matrix(self.problem._period(t), self.problem.grid.check_state(state)[None])[
-            0
-        ]
+        t, levels = self.problem._period(t), self.problem.grid.check_state(state)
+        return self._q_matrix(t, levels[None])[0]
 
     def value_table(self, t: int = 0) -> NDArray[np.float64]:
         """The estimates for all states of a period, in a new array of the grid's shape."""
@@ -160,17 +162,10 @@ class Agent(abc.ABC):
         return np.argmax(q >= best - TIE * np.abs(best), axis=1)
 
     def _q_matrix(self, t: int, states: Ints) -> Floats:
-        masks = self.problem._dynamics.masks(t, states)
-        rows, actions = np.nonzero(masks)
-        q = np.full(masks.shape, -np.inf)
-        q[masks] = self._action_values(t, states[rows], actions.copy())
+        rows, actions = feasible_pairs(self.problem, t, states)
+        q = np.full((len(states), self.problem.n_actions), -np.inf)
+        q[rows, actions] = self._action_values(t, states[rows], actions)
         return q
-
-    def _values_or_terminal(self, t: int, states: Ints) -> Floats:
-        is_end = t == self.problem.horizon
-        return (
-            self.problem._dynamics.terminal_rewards(states) if is_end else self._values(t, states)
-        )
 
     # What a subclass provides. States are valid, one a row; tables are flat.
 

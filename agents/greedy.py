@@ -68,8 +68,12 @@ class GreedyAgent(Agent):
             return super()._policy(t, sweep)
         is_last = t + 1 == problem.horizon
         following = terminal_table(problem) if is_last else self._table((t + 1) % self._periods)
-        policy = np.empty(problem.grid.size, policy_dtype(problem))
-        sweep.optimal(t, following, np.empty(problem.grid.size), policy)
+        return self._swept_policy(t, sweep, following)
+
+    def _swept_policy(self, t: int, sweep: Sweep, following: Floats) -> Any:
+        """The policy that is greedy for a table of the next period's values."""
+        policy = np.empty(len(following), policy_dtype(self.problem))
+        sweep.optimal(t, following, np.empty(len(following)), policy)
         return policy
 
     def _policy_bytes(self) -> int:

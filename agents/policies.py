@@ -30,7 +30,6 @@ def check_policy(policy: Any) -> None:
 
 def batch_policy(policy: Any, env: Any, problem: Problem) -> BatchPolicy:
     """The actions that `policy` takes in `env`, with infeasible ones repaired as `step` would."""
-    check_policy(policy)
     choose = _from_agent(policy, problem) if is_agent(policy) else _from_other(policy, env, problem)
     return lambda t, states: problem._dynamics.repaired(t, states, choose(t, states))
 

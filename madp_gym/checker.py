@@ -13,6 +13,7 @@ from madp_gym.memory import fits
 from madp_gym.monotonicity import Counterexample, Evidence, from_pairs, from_tables
 from madp_gym.native.random import new_seed, random_keys
 from madp_gym.problem import Problem
+from madp_gym.registry import make_problem
 from madp_gym.rule_checks import check_candidates, compare_simulator
 
 __all__ = ["CheckReport", "Counterexample", "check_problem"]
@@ -69,8 +70,6 @@ def check_problem(problem: Any, *, samples: int = 500, seed: int | None = 0) -> 
     Where the table fits, the problem is solved and every state is checked. Beyond that,
     `samples` pairs of neighbouring states on each axis are compared in the last periods.
     """
-    from madp_gym.registry import make_problem
-
     problem = make_problem(problem) if isinstance(problem, str) else problem
     problem = getattr(getattr(problem, "unwrapped", None), "problem", problem)
     if not isinstance(problem, Problem) or problem._dynamics.is_external:

@@ -37,10 +37,7 @@ def make_problem(id: str, **keywords: Any) -> Problem:
         except ValueError as error:
             raise TypeError(str(error)) from None
     problem = build(**{**defaults, **keywords})
-    changed = {
-        k: v for k, v in keywords.items() if k not in defaults or repr(v) != repr(defaults[k])
-    }
-    problem.name, problem._recipe = id, (make_problem, {"id": id, **changed})
+    problem.name, problem._recipe = id, (make_problem, {"id": id, **keywords})
     return problem
 
 

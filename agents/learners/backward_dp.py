@@ -30,7 +30,7 @@ class BackwardDP(GreedyAgent):
     Args:
         env: An environment, a problem or an id.
         seed: Unused; the result is exact.
-        keep_values: False keeps only the policy and V_0, in about a sixth of the memory.
+        keep_values: False keeps only the policy and V_0, in about a fifth of the memory.
     """
 
     def __init__(self, env: Any, seed: int | None = 0, *, keep_values: bool = True) -> None:

@@ -13,7 +13,7 @@ from agents.stores.dense import Dense
 from agents.stores.qtable import QTable, restore_maxima
 from madp_gym.arguments import flag
 from madp_gym.induction import rolling_bytes
-from madp_gym.kernel.sweep import Sweep, policy_dtype
+from madp_gym.kernel.sweep import Sweep
 
 
 class QLearning(IncrementalLearner):
@@ -77,8 +77,7 @@ class QLearning(IncrementalLearner):
             return super()._policy(t, sweep)
         # Only visited states can differ from the myopic policy, which a sweep finds at once.
         problem, (layers, numbers) = self.problem, self._store.visits.contents()[0].T
-        policy = np.empty(problem.grid.size, policy_dtype(problem))
-        sweep.optimal(t, np.zeros(problem.grid.size), np.empty(problem.grid.size), policy)
+        policy = self._swept_policy(t, sweep, np.zeros(problem.grid.size))
         visited = np.unique(numbers[layers // problem.n_actions == t])
         policy[visited] = self._greedy(t, problem.grid.states(visited))
         return policy

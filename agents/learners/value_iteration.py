@@ -82,8 +82,9 @@ class ValueIteration(GreedyAgent):
 
     def _advance(self, limit: int) -> None:
         problem, values = self.problem, self._store.values[0]
-        policy = np.empty(problem.grid.size, policy_dtype(problem))
-        self._rounds = self._rounds or iterate(problem, values.copy(), policy)
+        if self._rounds is None:
+            policy = np.empty(problem.grid.size, policy_dtype(problem))
+            self._rounds = iterate(problem, values.copy(), policy)
         table, shift, error = next(self._rounds)
         # The shift waits for the end, so that a resumed run equals an unbroken one.
         is_last = error <= self.tolerance

@@ -25,6 +25,8 @@ class Trend(Struct):
     shapes: Floats
     pairs: Floats
 
+    scratch_words = 0
+
     def __init__(self, grid: Grid, n_layers: int) -> None:
         self.grid, n_levels = grid, sum(grid.shape)
         require_memory(16 * n_layers * n_levels, f"curves over {n_layers:,} x {n_levels:,} levels")
@@ -36,10 +38,6 @@ class Trend(Struct):
             shapes=np.zeros((n_layers, n_levels)),
             pairs=np.zeros((n_layers, grid.ndim, grid.ndim)),
         )
-
-    @property
-    def scratch_words(self) -> int:
-        return 0
 
     def table(self, layer: int) -> Floats:
         return tabulate(self.grid, self, layer)

@@ -82,7 +82,9 @@ def _costs(results: Results) -> str:
             if cost:
                 shares = 100 * cost[0] / solve.backups[0], 100 * cost[1] / solve.seconds[0]
                 measured = [round(cost[0]), shares[0], cost[1], shares[1]]
-            rows.append([target, label(agent), *measured, printed and printed[2]])
+            rows.append(
+                [target, label(agent), *measured, printed and printed.percent_of_solve_to_reach_90]
+            )
     header = "problem", "agent", "backups", "% of the solve's", "seconds", "% of the solve's"
     return _table([*header, "paper's % of time"], rows)
 

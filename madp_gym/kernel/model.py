@@ -144,9 +144,8 @@ class Model(Struct):
             for part in range(last, first - 1, -1):
                 axis = noise.axis[part]
                 n_steps = noise.step_start[part + 1] - noise.step_start[part]
-                rest: Any = np.int64(
-                    np.uint32(entry) // np.uint32(n_steps)
-                )  # the quickest division
+                # Unsigned 32-bit division is the quickest kind.
+                rest: Any = np.int64(np.uint32(entry) // np.uint32(n_steps))
                 moved = state[axis] + noise.step[noise.step_start[part] + entry - rest * n_steps]
                 state[axis] = min(max(moved, 0), self.shape[axis] - 1)
                 entry = rest

@@ -63,9 +63,8 @@ class NoiseSchedule:
             by_action = rule if isinstance(rule, Mapping) else {}
             constant = np.full(n_actions, self._number(() if rule is by_action else rule))
             for action, factors in by_action.items():
-                constant[whole("an action in noise", action, 0, n_actions - 1)] = self._number(
-                    factors
-                )
+                action = whole("an action in noise", action, 0, n_actions - 1)
+                constant[action] = self._number(factors)
             self.choice: Any = np.broadcast_to(constant, (periods, n_actions))
             return
         require_memory(8 * periods * n_actions, "the schedule of this problem's noise")
