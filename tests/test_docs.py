@@ -65,6 +65,7 @@ def installed(tmp_path_factory, python):
 
 def test_the_tutorial_works_from_an_installed_wheel(installed, tmp_path, python):
     variables = {**os.environ, "PYTHONPATH": str(installed)}
+    variables.pop("NUMBA_CACHE_DIR", None)
     where = python("-c", "import agents; print(agents.__file__)", env=variables, cwd=tmp_path)
     assert where.startswith(str(installed))
     assert (
@@ -72,6 +73,7 @@ def test_the_tutorial_works_from_an_installed_wheel(installed, tmp_path, python)
         == 6
     )
     assert (tmp_path / "policy.csv").exists() and (tmp_path / "week10.png").exists()
+    assert not list(installed.rglob("*.nb[ic]"))
 
 
 def test_an_install_works_where_nothing_is_writable(installed, tmp_path, python):

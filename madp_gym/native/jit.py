@@ -18,6 +18,7 @@ import numpy as np
 from numba import extending
 from numba.core import event
 
+from madp_gym.native.cache import keep_in_cache_folder
 from madp_gym.native.interrupts import InterruptGate
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -62,7 +63,8 @@ def renamed(function: Callable[..., Any], *identity: object) -> Callable[..., An
         function.__code__, function.__globals__, function.__name__, None, function.__closure__
     )
     stamps = source_stamp("madp_gym"), source_stamp(function.__module__.partition(".")[0])
-    copy.__qualname__ = f"{function.__name__}_{digest(stamps, identity)}"
+    copy.__qualname__ = f"{function.__name__}_{digest(stamps, identity, numba.__version__)}"
+    keep_in_cache_folder(copy)
     return copy
 
 

@@ -1,0 +1,51 @@
+"""Where compiled code is kept: in the user's cache folder, never in the install.
+
+pip leaves behind a folder that holds files it did not write, and that folder then shadows the
+next install of the package.
+"""
+
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+from numba.core import caching
+
+
+def cache_folder() -> Path:
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    return Path(chosen, "madp-gym") if chosen else platformdirs.user_cache_path("madp-gym", False)
+
+
+def keep_in_cache_folder(function: Any) -> None:
+    """Claim a function whose qualified name holds a hash of all that its code depends on."""
+    function.is_cached_by_name = True
+
+
+class _Locator:
+    _py_file = __file__  # numba reads this when it warns
+
+    @classmethod
+    def from_function(cls, function: Any, file: str) -> "_Locator | None":
+        if not hasattr(function, "is_cached_by_name"):
+            return None
+        locator = cls()
+        locator.ensure_cache_path()  # an error here keeps numba from trying the install instead
+        return locator
+
+    def ensure_cache_path(self) -> None:
+        cache_folder().mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=cache_folder()).close()
+
+    def get_cache_path(self) -> str:
+        return str(cache_folder())
+
+    def get_source_stamp(self) -> int:
+        return 0
+
+    def get_disambiguator(self) -> str:
+        return "0"
+
+
+caching.CacheImpl._locator_classes.insert(0, _Locator)
