@@ -101,7 +101,7 @@ class FittedMonotoneADP(RoundLearner):
         return [np.empty((0, 2), np.int64), *found[:-1]]
 
     def _round(self, rng: np.random.Generator) -> None:
-        grid, before, (n_paths, n_draws) = self.problem.grid, self._store, self._n_new()
+        grid, (n_paths, n_draws) = self.problem.grid, self._n_new()
         best = (np.array(grid.shape) - 1) * (np.array(grid.directions) >= 0)
         fixed = grid.number(np.array([best, grid.shape - best - 1, self.problem.initial_state]))
         numbers, rivals, backups = [], [], list(self._backups)
@@ -110,16 +110,12 @@ class FittedMonotoneADP(RoundLearner):
             numbers.append(np.unique(np.concatenate([self._numbers[t], fixed, draws, *pairs.T])))
             rivals.append(np.vstack([self._rivals[t], pairs[pairs[:, 0] != pairs[:, 1]]]))
         fresh = self._new_store(max(map(len, numbers)))
-        try:
-            for t in reversed(self._schedule):
-                states, rows = grid.states(numbers[t]), numbers[t].searchsorted(rivals[t])
-                backups[t], _ = self._back_up(t, states)
-                self._store = fresh  # only now: with no horizon, the first sweep reads the old one
-                self._fitter.fit(self._store.trend, t, states, backups[t], rows)
-                self._clip(t, states, backups[t])
-        except BaseException:
-            self._store = before
-            raise
+        for t in reversed(self._schedule):
+            states, rows = grid.states(numbers[t]), numbers[t].searchsorted(rivals[t])
+            backups[t], _ = self._back_up(t, states)
+            self._store = fresh  # only now: with no horizon, the first sweep reads the old one
+            self._fitter.fit(self._store.trend, t, states, backups[t], rows)
+            self._clip(t, states, backups[t])
         self._numbers, self._rivals, self._backups = numbers, rivals, backups
 
     def _clip(self, t: int, states: Ints, values: Floats) -> None:

@@ -32,15 +32,21 @@ class RoundLearner(GreedyAgent):
 
     @abc.abstractmethod
     def _round(self, rng: np.random.Generator) -> None:
-        """Play a round. If it is interrupted, the agent must be as it was before."""
+        """Play a round. Ctrl-C undoes it, unless it writes into the arrays of `_state`."""
 
     def _advance(self, limit: int) -> None:
         price = self._spent + self._round_cost()
         granted = min(self._granted + limit, max(price, self._granted + 1))
-        if granted >= price or not self.rounds:
+        if granted < price and self.rounds:
+            self._granted = granted
+            return
+        before = self._state()
+        try:
             self._round(np.random.default_rng([self.seed, self.rounds]))
-            self.rounds, self._spent = self.rounds + 1, price
-        self._granted = granted
+            self.rounds, self._spent, self._granted = self.rounds + 1, price, granted
+        except BaseException:  # Ctrl-C may come anywhere, also between a round and its counters
+            self._restore(Saved(before))
+            raise
 
     def _state(self) -> dict[str, Any]:
         return {"rounds": self.rounds, "granted": self._granted, "spent": self._spent}

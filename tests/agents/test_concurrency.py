@@ -1,8 +1,11 @@
 """Threads, processes and Ctrl-C."""
 
+import copy
+import itertools
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -63,42 +66,72 @@ def test_threads_may_share_a_problem_and_an_agent(instance):
         assert list(pool.map(job, range(4))) == list(map(job, range(4)))
 
 
-def interrupt(agent, **budget):
-    timer = threading.Timer(0.15, signal.raise_signal, [signal.SIGINT])
-    with pytest.raises(KeyboardInterrupt):
-        timer.start()
+def interrupt(agent, line, **budget):
+    """Press Ctrl-C at this many lines into the agents' own code; say if it got that far."""
+    lines = itertools.count(1)
+
+    def trace(frame, event, argument):
+        if not frame.f_globals["__name__"].startswith("agents."):
+            return None
+        if event == "line" and next(lines) == line:
+            raise KeyboardInterrupt
+        return trace
+
+    sys.settrace(trace)
+    try:
         agent.learn(**budget)
+    except KeyboardInterrupt:
+        return True
+    finally:
+        sys.settrace(None)
+    return False
 
 
-@pytest.mark.parametrize("cls", [MonotoneADP, FittedMonotoneADP, API])
-def test_ctrl_c_leaves_a_learner_as_if_it_had_been_given_less(instance, cls):
-    agent = cls(instance("R4")).learn(iterations=600)
-    interrupt(agent, iterations=10**9)
-    total = agent.num_timesteps + 20_000
-    expected = cls(instance("R4")).learn(total).value_table(3)
-    np.testing.assert_array_equal(agent.learn(20_000).value_table(3), expected)
+@pytest.mark.parametrize(
+    ("cls", "settings", "stride"),
+    [(MonotoneADP, {}, 1), (FittedMonotoneADP, {}, 3), (API, {"paths": 40}, 1)],
+)
+def test_ctrl_c_leaves_a_learner_as_if_it_had_been_given_less(instance, cls, settings, stride):
+    problem = instance("stopping")
+    begun = cls(problem, **settings).learn(iterations=60)
+    expected = cls(problem, **settings).learn(iterations=220).value_table(1)
+    for line in itertools.count(1, stride):
+        agent = copy.deepcopy(begun)
+        if not interrupt(agent, line, iterations=160):
+            break
+        agent.learn(220 * problem.horizon - agent.num_timesteps)
+        np.testing.assert_array_equal(agent.value_table(1), expected, f"at line {line}")
+    assert line > 50
 
 
 def test_ctrl_c_leaves_batch_methods_usable(instance, solved):
-    problem = instance("G1")
+    problem = instance("R5")
     expected, solver = solved(problem).value_table(0), BackwardDP(problem, keep_values=False)
-    interrupt(solver)
+    assert interrupt(solver, 100)
     with pytest.raises(RuntimeError, match="call learn"):
         solver.predict([0, *problem.initial_state])
     np.testing.assert_array_equal(solver.learn().value_table(0), expected)
 
     agent = KBRL(problem).learn(iterations=5)
-    interrupt(agent, iterations=10**5)
+    assert interrupt(agent, 300, iterations=50)
     assert agent.iterations == 5 and np.isfinite(agent.value_table(11)).all()
 
 
 def test_ctrl_c_passes_through_rules_that_run_in_python():
-    problem = Problem(
-        [Axis("x", range(9))], horizon=3, actions=2, reward=lambda t, s, a: a, compile=False
-    )
-    agent = MonotoneADP(problem).learn(iterations=1)
+    calls = itertools.count(1)
+
+    def simulate(t, state, action, rng):
+        if next(calls) % 100 == 0 and not is_over.is_set():
+            signal.raise_signal(signal.SIGINT)
+        return state, action
+
+    is_over = threading.Event()
+    problem = Problem([Axis("x", range(2))], horizon=3, actions=2, simulate=simulate)
+    agent = MonotoneADP(problem, samples=1, stepsize=1)
     for _ in range(5):
-        interrupt(agent, iterations=10**9)
+        with pytest.raises(KeyboardInterrupt):
+            agent.learn(iterations=10**9)
+    is_over.set()
     assert agent.learn(iterations=50).value(0, [0]) == 3
 
 
