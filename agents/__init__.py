@@ -1,24 +1,30 @@
 """Exact solvers, learners and evaluation for the problems of `madp_gym`."""
 
 from agents.base import Agent, load
-from agents.bound import optimality_bound
 from agents.callbacks import Callback, Checkpoint, CurvePoint, Evaluate, StopEarly
-from agents.container import LoadError
-from agents.evaluation import Evaluation, evaluate_policy, exact_policy_value, percent_of_optimal
-from agents.export import export_csv
+from agents.exact.backward_dp import BackwardDP
+from agents.exact.value_iteration import ValueIteration
+from agents.files.export import export_csv
+from agents.files.plots import plot_slices
+from agents.files.zip_format import LoadError
 from agents.learners.api import API
-from agents.learners.backward_dp import BackwardDP
 from agents.learners.fitted import FittedMonotoneADP
 from agents.learners.kbrl import KBRL
 from agents.learners.monotone_adp import AVI, MonotoneADP
 from agents.learners.q_learning import QLearning
-from agents.learners.value_iteration import ValueIteration
-from agents.plots import plot_slices
-from agents.regret import RegretInfo
-from agents.stepsizes import Constant, GeorgePowell, Harmonic
+from agents.learners.stepsizes import Constant, GeorgePowell, Harmonic
+from agents.scoring.bound import optimality_bound
+from agents.scoring.evaluation import (
+    Evaluation,
+    evaluate_policy,
+    exact_policy_value,
+    percent_of_optimal,
+)
+from agents.scoring.regret import RegretInfo
 from agents.stores.tables import MonotonePoints, MonotoneTable
 from agents.study.design import Study
 from agents.study.runner import run_study
+from madp_gym.moved import forward
 
 __all__ = [
     "API",
@@ -53,3 +59,18 @@ __all__ = [
     "plot_slices",
     "run_study",
 ]
+
+forward(
+    {
+        "agents.archive": "agents.files.saved_agent",
+        "agents.bound": "agents.scoring.bound",
+        "agents.container": "agents.files.zip_format",
+        "agents.evaluation": "agents.scoring.evaluation",
+        "agents.export": "agents.files.export",
+        "agents.learners.backward_dp": "agents.exact.backward_dp",
+        "agents.learners.value_iteration": "agents.exact.value_iteration",
+        "agents.plots": "agents.files.plots",
+        "agents.regret": "agents.scoring.regret",
+        "agents.stepsizes": "agents.learners.stepsizes",
+    }
+)

@@ -7,17 +7,17 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from agents import archive
 from agents.callbacks import CurvePoint
+from agents.files import saved_agent as archive
 from agents.targets import obs_type_of, problem_of
 from agents.training import run_training
 from madp_gym.arguments import whole
-from madp_gym.kernel.successors import feasible_pairs
-from madp_gym.kernel.sweep import Sweep, policy_dtype, terminal_table
+from madp_gym.engine.kernel.successors import feasible_pairs
+from madp_gym.engine.kernel.sweep import Sweep, policy_dtype, terminal_table
+from madp_gym.engine.native.random import new_seed
+from madp_gym.engine.native.structs import Floats, Ints
+from madp_gym.engine.rules.query import TIE
 from madp_gym.memory import require_memory
-from madp_gym.native.random import new_seed
-from madp_gym.native.structs import Floats, Ints
-from madp_gym.rules.query import TIE
 
 
 class Agent(abc.ABC):

@@ -4,8 +4,8 @@ import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from agents.container import check_writable
-from agents.evaluation import evaluate_policy, exact_policy_value
+from agents.files.zip_format import check_writable
+from agents.scoring.evaluation import evaluate_policy, exact_policy_value
 from madp_gym.arguments import flag, number, whole
 
 if TYPE_CHECKING:

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from agents.base import Agent
+from agents.exact.backward_dp import BackwardDP
+from agents.exact.value_iteration import ValueIteration
 from agents.learners.api import API
-from agents.learners.backward_dp import BackwardDP
 from agents.learners.fitted import FittedMonotoneADP
 from agents.learners.kbrl import KBRL
 from agents.learners.monotone_adp import AVI, MonotoneADP
 from agents.learners.q_learning import QLearning
-from agents.learners.value_iteration import ValueIteration
 from agents.targets import problem_of
 from madp_gym import Problem, ProblemError, make_problem
 from madp_gym.arguments import one_of

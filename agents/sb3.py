@@ -8,8 +8,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from agents.callbacks import CurvePoint
-from agents.evaluation import evaluate_policy, exact_policy_value, percent_of_optimal
-from agents.optimum import optimal_value
+from agents.exact.optimum import optimal_value
+from agents.scoring.evaluation import evaluate_policy, exact_policy_value, percent_of_optimal
 from agents.targets import obs_type_of, problem_of
 from madp_gym import ProblemVectorEnv
 from madp_gym.arguments import flag, number, whole

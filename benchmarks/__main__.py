@@ -5,7 +5,7 @@ import platform
 import sys
 
 from benchmarks import environments, exact, learners, peers, start_up
-from madp_gym.native.threads import thread_count
+from madp_gym.engine.threads import thread_count
 
 SECTIONS = {
     "exact": exact.solver,

@@ -3,17 +3,18 @@
 Importing this package registers its environments with Gymnasium.
 """
 
-from madp_gym.arrays import from_arrays
-from madp_gym.checker import CheckReport, Counterexample, check_problem
-from madp_gym.env import ProblemEnv
+from madp_gym.checking.checker import CheckReport, Counterexample, check_problem
+from madp_gym.envs.single import ProblemEnv
+from madp_gym.envs.vector import ProblemVectorEnv
 from madp_gym.errors import ConvergenceWarning, ProblemError, SlowRulesWarning, TooLargeError
-from madp_gym.external import from_env
-from madp_gym.grid import Axis, Grid
-from madp_gym.noise import AxisMatrix, Shift, Stencil
+from madp_gym.moved import forward
 from madp_gym.problem import Problem
+from madp_gym.problem.grid import Axis, Grid
+from madp_gym.problem.noise import AxisMatrix, Shift, Stencil
 from madp_gym.registry import IDS, make_problem, register_all
-from madp_gym.toy_text import from_toy_text
-from madp_gym.vector import ProblemVectorEnv
+from madp_gym.sources.arrays import from_arrays
+from madp_gym.sources.played import from_env
+from madp_gym.sources.toy_text import from_toy_text
 
 __version__ = "0.1.0"
 
@@ -41,3 +42,19 @@ __all__ = [
 ]
 
 register_all()
+forward(
+    {
+        "madp_gym.arrays": "madp_gym.sources.arrays",
+        "madp_gym.checker": "madp_gym.checking.checker",
+        "madp_gym.env": "madp_gym.envs.single",
+        "madp_gym.episodes": "madp_gym.envs.episodes",
+        "madp_gym.external": "madp_gym.sources.played",
+        "madp_gym.grid": "madp_gym.problem.grid",
+        "madp_gym.kernel_table": "madp_gym.envs.p_attribute",
+        "madp_gym.monotonicity": "madp_gym.checking.monotonicity",
+        "madp_gym.noise": "madp_gym.problem.noise",
+        "madp_gym.render": "madp_gym.envs.rendering",
+        "madp_gym.toy_text": "madp_gym.sources.toy_text",
+        "madp_gym.vector": "madp_gym.envs.vector",
+    }
+)

@@ -10,9 +10,9 @@ from madp_gym.applications.glycemic import glycemic_control
 from madp_gym.applications.stopping import optimal_stopping
 from madp_gym.applications.storage import energy_storage
 from madp_gym.arguments import one_of
-from madp_gym.env import ProblemEnv
+from madp_gym.envs.single import ProblemEnv
+from madp_gym.envs.vector import ProblemVectorEnv
 from madp_gym.problem import Problem
-from madp_gym.vector import ProblemVectorEnv
 
 _INSTANCES: dict[str, tuple[Callable[..., Problem], dict[str, Any]]] = {
     **{f"OptimalStopping-R{n}": (optimal_stopping, {"dimensions": n}) for n in range(3, 13)},

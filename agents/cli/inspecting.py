@@ -7,9 +7,9 @@ from typing import Any
 
 from agents.base import Agent, load
 from agents.catalog import find_problem
-from agents.container import replacing
-from agents.export import export_csv
-from agents.plots import plot_slices
+from agents.files.export import export_csv
+from agents.files.plots import plot_slices
+from agents.files.zip_format import replacing
 from madp_gym import IDS, check_problem, make_problem
 
 Output = tuple[Any, str]

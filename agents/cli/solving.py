@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from agents.base import Agent, load
-from agents.bound import optimality_bound
 from agents.callbacks import Checkpoint
 from agents.catalog import agent_class, find_problem, make_agent, source_file
 from agents.cli.inspecting import Output, saved_agent
-from agents.container import check_writable
-from agents.evaluation import evaluate_policy, exact_policy_value, percent_of_optimal
-from agents.optimum import is_quick_to_solve, optimal_value
-from agents.stepsizes import parse_stepsize
+from agents.exact.optimum import is_quick_to_solve, optimal_value
+from agents.files.zip_format import check_writable
+from agents.learners.stepsizes import parse_stepsize
+from agents.scoring.bound import optimality_bound
+from agents.scoring.evaluation import evaluate_policy, exact_policy_value, percent_of_optimal
 from madp_gym import Problem, TooLargeError
 from madp_gym.arguments import whole
 

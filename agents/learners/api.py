@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from agents.archive import Saved
+from agents.files.saved_agent import Saved
 from agents.learners.rounds import RoundLearner, normal_equations
 from agents.stores.quadratic import Quadratic
 from madp_gym.arguments import number, positive, whole
+from madp_gym.engine.native.random import random_keys
 from madp_gym.memory import require_memory
-from madp_gym.native.random import random_keys
 
 _RIDGE = 1e-6
 _DEFAULT_ROUNDS = 20

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.archive import Saved
+from agents.files.saved_agent import Saved
 from agents.learners.rounds import RoundLearner
 from agents.learners.trend_fit import TrendFitter
 from agents.stores.clipped import ClippedTrend
@@ -13,8 +13,8 @@ from agents.stores.points import Points
 from agents.stores.tables import read_values
 from agents.stores.trend import Trend
 from madp_gym.arguments import flag, number, whole
-from madp_gym.native.random import random_keys
-from madp_gym.native.structs import Floats, Ints
+from madp_gym.engine.native.random import random_keys
+from madp_gym.engine.native.structs import Floats, Ints
 
 _FIRST_DRAWS, _FIRST_PATHS = 60, 30
 _GROWTH = 1.3

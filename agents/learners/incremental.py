@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from agents.archive import Saved
-from agents.forms import EXPLORE_STATE, RANDOM_STATE, RESTART, Walk
-from agents.greedy import GreedyAgent
-from agents.stepsizes import StepsizeRule, next_stepsize, parse_stepsize
+from agents.files.saved_agent import Saved
+from agents.learners.forms import EXPLORE_STATE, RANDOM_STATE, RESTART, Walk
+from agents.learners.greedy import GreedyAgent
+from agents.learners.stepsizes import StepsizeRule, next_stepsize, parse_stepsize
 from agents.stores.visits import N_FIELDS, VALUE, Visits
 from madp_gym.arguments import number, one_of
-from madp_gym.kernel.box import Box
-from madp_gym.kernel.model import Model
-from madp_gym.native.jit import inner, kernel
-from madp_gym.native.pointers import copy
-from madp_gym.native.random import below, subkey, uniform
-from madp_gym.native.structs import Ints, Struct
-from madp_gym.rules.query import GOES_ON, START
+from madp_gym.engine.kernel.box import Box
+from madp_gym.engine.kernel.model import Model
+from madp_gym.engine.native.jit import inner, kernel
+from madp_gym.engine.native.pointers import copy
+from madp_gym.engine.native.random import below, subkey, uniform
+from madp_gym.engine.native.structs import Ints, Struct
+from madp_gym.engine.rules.query import GOES_ON, START
 
 _CHUNK_SECONDS = 0.05
 # Table lookups in a default run: a minute or two.

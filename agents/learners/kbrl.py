@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from agents.archive import Saved
-from agents.greedy import GreedyAgent
-from agents.learners.backward_dp import NO_TABLE
+from agents.exact.backward_dp import NO_TABLE
+from agents.files.saved_agent import Saved
+from agents.learners.greedy import GreedyAgent
 from agents.stores.dense import Dense
 from madp_gym.arguments import positive
-from madp_gym.kernel.chain import Link
-from madp_gym.kernel.passes import Passes
+from madp_gym.engine.kernel.passes import Passes
+from madp_gym.engine.native.structs import Floats, Ints
+from madp_gym.engine.noise.chain import Link
 from madp_gym.memory import aligned_floats, require_memory
-from madp_gym.native.structs import Floats, Ints
 
 _BANDWIDTHS = (0.02 * 1.3 ** np.arange(14)) ** 2
 _HELD_OUT = 200

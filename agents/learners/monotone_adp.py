@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from agents.archive import Saved
-from agents.forms import AfterDecision, PreDecision, SampleAverage
+from agents.files.saved_agent import Saved
+from agents.learners.forms import AfterDecision, PreDecision, SampleAverage
 from agents.learners.incremental import IncrementalLearner
-from agents.stepsizes import Stepsize
+from agents.learners.stepsizes import Stepsize
 from agents.stores.dense import Dense
 from agents.stores.points import Points
 from agents.stores.tables import checked_initial

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from agents.archive import Saved
-from agents.forms import ExactQ
+from agents.files.saved_agent import Saved
+from agents.learners.forms import ExactQ
 from agents.learners.incremental import IncrementalLearner
 from agents.learners.monotone_adp import decision_form
-from agents.stepsizes import Stepsize
+from agents.learners.stepsizes import Stepsize
 from agents.stores.dense import Dense
 from agents.stores.qtable import QTable, restore_maxima
 from madp_gym.arguments import flag
-from madp_gym.induction import rolling_bytes
-from madp_gym.kernel.sweep import Sweep
+from madp_gym.engine.induction import rolling_bytes
+from madp_gym.engine.kernel.sweep import Sweep
 
 
 class QLearning(IncrementalLearner):

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from agents.archive import Saved
-from agents.greedy import GreedyAgent
-from madp_gym.native.jit import kernel
-from madp_gym.native.structs import Floats
+from agents.files.saved_agent import Saved
+from agents.learners.greedy import GreedyAgent
+from madp_gym.engine.native.jit import kernel
+from madp_gym.engine.native.structs import Floats
 
 
 class RoundLearner(GreedyAgent):

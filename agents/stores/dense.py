@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from agents.stores.projection import flood, one_per_axis
-from madp_gym.grid import Grid
-from madp_gym.kernel.box import Box
+from madp_gym.engine.kernel.box import Box
+from madp_gym.engine.native.pointers import at
+from madp_gym.engine.native.structs import Floats, Ints, Struct, method
 from madp_gym.memory import aligned_floats, require_memory
-from madp_gym.native.pointers import at
-from madp_gym.native.structs import Floats, Ints, Struct, method
+from madp_gym.problem.grid import Grid
 
 
 class Dense(Struct):

@@ -3,9 +3,9 @@
 import numba
 import numpy as np
 
-from madp_gym.grid import Grid
-from madp_gym.native.pointers import on_stack
-from madp_gym.native.structs import Ints, Struct, method
+from madp_gym.engine.native.pointers import on_stack
+from madp_gym.engine.native.structs import Ints, Struct, method
+from madp_gym.problem.grid import Grid
 
 # A grid has under 2^62 states, which bounds the bits of all fields together.
 MOST_WORDS = 8

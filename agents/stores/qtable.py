@@ -4,12 +4,12 @@ import numpy as np
 
 from agents.stores.dense import Dense
 from agents.stores.visits import N_FIELDS, VALUE, Visits
-from madp_gym.kernel.box import Box
-from madp_gym.kernel.model import Model
-from madp_gym.native.jit import kernel
-from madp_gym.native.pointers import at
-from madp_gym.native.structs import Ints, Struct, method
-from madp_gym.rules.query import DECIDE
+from madp_gym.engine.kernel.box import Box
+from madp_gym.engine.kernel.model import Model
+from madp_gym.engine.native.jit import kernel
+from madp_gym.engine.native.pointers import at
+from madp_gym.engine.native.structs import Ints, Struct, method
+from madp_gym.engine.rules.query import DECIDE
 
 
 class QTable(Struct):

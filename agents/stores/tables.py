@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from agents.stores.dense import Dense, first_violation
 from agents.stores.points import Points
 from madp_gym.arguments import floats, number, whole
-from madp_gym.grid import Grid, anonymous_grid
-from madp_gym.native.jit import kernel
-from madp_gym.native.pointers import at
-from madp_gym.native.structs import Floats, Ints
+from madp_gym.engine.native.jit import kernel
+from madp_gym.engine.native.pointers import at
+from madp_gym.engine.native.structs import Floats, Ints
+from madp_gym.problem.grid import Grid, anonymous_grid
 
 
 def checked_initial(grid: Grid, initial: Any, periods: int, *, monotone: bool) -> Floats:

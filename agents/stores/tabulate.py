@@ -3,13 +3,13 @@
 import math
 from typing import Any
 
-from madp_gym.grid import Grid
-from madp_gym.kernel.box import Box
+from madp_gym.engine.kernel.box import Box
+from madp_gym.engine.native.jit import kernel
+from madp_gym.engine.native.pointers import at, copy
+from madp_gym.engine.native.structs import Floats
+from madp_gym.engine.threads import in_parallel
 from madp_gym.memory import aligned_floats, require_memory
-from madp_gym.native.jit import kernel
-from madp_gym.native.pointers import at, copy
-from madp_gym.native.structs import Floats
-from madp_gym.native.threads import in_parallel
+from madp_gym.problem.grid import Grid
 
 _BOX_CELLS = 2**15
 _TASK_CELLS = 2**19

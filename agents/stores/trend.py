@@ -3,13 +3,13 @@
 import numpy as np
 
 from agents.stores.tabulate import tabulate
-from madp_gym.grid import Grid
-from madp_gym.kernel.box import Box
-from madp_gym.kernel.schedule import starts
+from madp_gym.engine.kernel.box import Box
+from madp_gym.engine.native.jit import inlined
+from madp_gym.engine.native.pointers import at
+from madp_gym.engine.native.structs import Floats, Ints, Struct, method
+from madp_gym.engine.noise.schedule import starts
 from madp_gym.memory import require_memory
-from madp_gym.native.jit import inlined
-from madp_gym.native.pointers import at
-from madp_gym.native.structs import Floats, Ints, Struct, method
+from madp_gym.problem.grid import Grid
 
 
 class Trend(Struct):

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from madp_gym.engine.native.jit import kernel
+from madp_gym.engine.native.pointers import at
+from madp_gym.engine.native.random import subkey
+from madp_gym.engine.native.structs import Floats, Ints, Struct, method
 from madp_gym.memory import require_memory
-from madp_gym.native.jit import kernel
-from madp_gym.native.pointers import at
-from madp_gym.native.random import subkey
-from madp_gym.native.structs import Floats, Ints, Struct, method
 
 # The fields of a record. The last four belong to the George-Powell stepsize.
 COUNT, VALUE, NU, BETA, DELTA, LAMBDA = range(6)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from agents.catalog import find_problem, make_agent
-from agents.evaluation import evaluate_policy, exact_policy_value
+from agents.exact.optimum import is_quick_to_solve
 from agents.learners.rounds import RoundLearner
-from agents.optimum import is_quick_to_solve
+from agents.scoring.evaluation import evaluate_policy, exact_policy_value
 from agents.study.design import Run
 from agents.study.simple_rules import RULES
 from madp_gym import Problem

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.catalog import AGENTS
-from agents.evaluation import percent_of_optimal
+from agents.scoring.evaluation import percent_of_optimal
 from agents.study.design import Run, Study
 from agents.study.paper import PRINTED
 from agents.study.simple_rules import RULES

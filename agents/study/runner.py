@@ -12,8 +12,8 @@ from agents.study.report import write_report
 from agents.study.results import Results
 from agents.study.workers import dask_client, run_locally, run_on_cluster
 from madp_gym.arguments import whole
+from madp_gym.engine.threads import thread_count
 from madp_gym.memory import available_bytes
-from madp_gym.native.threads import thread_count
 
 # What the largest of the paper's runs takes.
 _BYTES_PER_WORKER = 6 * 10**9

@@ -9,7 +9,7 @@ import numpy as np
 from agents.learners.fitted import FittedMonotoneADP
 from agents.learners.monotone_adp import AVI
 from madp_gym import Problem
-from madp_gym.induction import backward
+from madp_gym.engine.induction import backward
 
 
 class _Rule:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from madp_gym.arguments import floats, number, wholes
-from madp_gym.grid import Axis, State
 from madp_gym.memory import require_memory
-from madp_gym.noise import Factor, Shift, Stencil
 from madp_gym.problem import Problem
+from madp_gym.problem.grid import Axis, State
+from madp_gym.problem.noise import Factor, Shift, Stencil
 
 NAMES = ("FPG", "HbA1c", "BMI", "side_effects")
 _KEYS = ("name", "mean", "variances", "covariances", "side_steps", "side_probabilities")

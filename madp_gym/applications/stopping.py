@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 
 from madp_gym.arguments import number, whole
-from madp_gym.grid import Axis, State
-from madp_gym.noise import Shift
 from madp_gym.problem import Problem
+from madp_gym.problem.grid import Axis, State
+from madp_gym.problem.noise import Shift
 
 KEEP, REPLACE = 0, 1
 

@@ -9,9 +9,9 @@ import numpy as np
 from madp_gym.applications.allocations import Allocations
 from madp_gym.applications.laws import discrete_normal
 from madp_gym.arguments import number, one_of, whole
-from madp_gym.grid import Axis, State
-from madp_gym.noise import AxisMatrix, Shift
 from madp_gym.problem import Problem
+from madp_gym.problem.grid import Axis, State
+from madp_gym.problem.noise import AxisMatrix, Shift
 
 
 def energy_storage(

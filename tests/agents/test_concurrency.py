@@ -15,7 +15,7 @@ import pytest
 
 from agents import API, KBRL, BackwardDP, FittedMonotoneADP, MonotoneADP, evaluate_policy
 from madp_gym import Axis, Problem, ProblemEnv
-from madp_gym.native.jit import with_cache
+from madp_gym.engine.native.jit import with_cache
 
 SUMMARY = """
 import hashlib, agents

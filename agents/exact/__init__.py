@@ -1,0 +1,1 @@
+"""Solvers that visit every state."""

@@ -1,0 +1,122 @@
+"""Backward dynamic programming: the exact solver for a finite horizon."""
+
+from typing import Any
+
+import numpy as np
+
+from agents.files.saved_agent import Saved
+from agents.learners.greedy import GreedyAgent
+from agents.stores.dense import Dense
+from madp_gym import Problem
+from madp_gym.arguments import flag
+from madp_gym.engine.kernel.sweep import Sweep, policy_dtype, terminal_table, workspace_bytes
+from madp_gym.engine.native.structs import Floats, Ints
+from madp_gym.memory import fits, require_memory
+
+NO_TABLE = "FittedMonotoneADP needs no table: madp train ID --agent fitted"
+
+
+def solve_bytes(problem: Problem, *, keep_values: bool) -> int:
+    periods = problem.horizon or 1
+    tables = 8 * (periods + 1 if keep_values else 2) + policy_dtype(problem).itemsize * periods
+    return tables * problem.grid.size + workspace_bytes(problem)
+
+
+class BackwardDP(GreedyAgent):
+    """The optimal values and policy, by one sweep of all states for each period.
+
+    `learn()` solves the whole problem whatever the budget; after Ctrl-C it goes on from there.
+
+    Args:
+        env: An environment, a problem or an id.
+        seed: Unused; the result is exact.
+        keep_values: False keeps only the policy and V_0, in about a fifth of the memory.
+    """
+
+    def __init__(self, env: Any, seed: int | None = 0, *, keep_values: bool = True) -> None:
+        self.keep_values = flag("keep_values", keep_values)
+        super().__init__(env, seed, keep_values=self.keep_values)
+        problem = self.problem
+        problem._require_kernel("BackwardDP")
+        if problem.horizon is None:
+            raise ValueError("BackwardDP needs a finite horizon; use ValueIteration")
+        lean_fits = keep_values and fits(solve_bytes(problem, keep_values=False))
+        advice = "Pass keep_values=False." if lean_fits else NO_TABLE
+        size = solve_bytes(problem, keep_values=keep_values)
+        require_memory(size, f"solving {problem.name} exactly", advice)
+        n_layers = self._periods + 1 if keep_values else 2
+        self._store = Dense(problem.grid, n_layers, monotone=False)
+        self._actions = np.zeros((self._periods, problem.grid.size), policy_dtype(problem))
+        self._first_solved = self._periods
+        self._sweep: Sweep | None = None
+
+    @property
+    def num_timesteps(self) -> int:
+        return (self._periods - self._first_solved) * self.problem.grid.size
+
+    @property
+    def default_iterations(self) -> int:
+        return self.problem.grid.size
+
+    @property
+    def _has_policy(self) -> bool:
+        return self._first_solved == 0
+
+    def _budget(self, asked: int) -> int:
+        return self._first_solved * self.problem.grid.size
+
+    def _layer(self, t: int) -> Floats:
+        return self._store.values[t % len(self._store.values)]
+
+    def _advance(self, limit: int) -> None:
+        t, self._sweep = self._first_solved - 1, self._sweep or Sweep(self.problem)
+        if t + 1 == self._periods and self.problem._dynamics.has_terminal:
+            self._layer(t + 1)[:] = terminal_table(self.problem)
+        self._sweep.optimal(t, self._layer(t + 1), self._layer(t), self._actions[t])
+        self._first_solved = t
+        if t == 0:
+            self._sweep = None
+
+    def _require(self, t: int, *, values_of: int = 0) -> None:
+        if t < self._first_solved:
+            raise RuntimeError(f"period {t} is not solved yet; call learn() first")
+        if not self.keep_values and 0 < values_of < self._periods:
+            raise ValueError(f"this needs V_{values_of}, and keep_values=False keeps only V_0")
+
+    def _greedy(self, t: int, states: Ints) -> Ints:
+        self._require(t)
+        return self._actions[t][self.problem.grid.number(states)].astype(np.int64)
+
+    def _policy(self, t: int, sweep: Sweep) -> Any:
+        self._require(t)
+        return self._actions[t]
+
+    def _policy_bytes(self) -> int:
+        return 0
+
+    def _values(self, t: int, states: Ints) -> Floats:
+        return self._table(t)[self.problem.grid.number(states)]
+
+    def _table(self, t: int) -> Floats:
+        self._require(t, values_of=t)
+        return self._layer(t)
+
+    def _action_values(self, t: int, states: Ints, actions: Ints) -> Floats:
+        self._require(t, values_of=t + 1)
+        return super()._action_values(t, states, actions)
+
+    def _kept_periods(self) -> range:
+        first = self._first_solved
+        return range(first, self._periods if self.keep_values else min(first + 1, self._periods))
+
+    def _state(self) -> dict[str, Any]:
+        values = {f"values_{t}": self._layer(t) for t in self._kept_periods()}
+        return {"first_solved": self._first_solved, "actions": self._actions, **values}
+
+    def _restore(self, saved: Saved) -> None:
+        self._first_solved, actions = saved.count("first_solved", self._periods), self._actions
+        actions[:] = saved.indices(
+            "actions", self.problem.n_actions, *actions.shape, dtype=actions.dtype
+        )
+        for t in self._kept_periods():
+            self._layer(t)[:] = saved.floats(f"values_{t}", self.problem.grid.size)

@@ -1,0 +1,1 @@
+"""Saved agents, and tables and pictures of them."""

@@ -1,0 +1,40 @@
+"""A wrapper that tells how much each step gave away."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from agents.base import Agent
+from agents.catalog import make_agent
+from agents.files.identity import describe, difference
+from madp_gym import ProblemEnv
+
+
+class RegretInfo(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """Adds `info["regret"]`: V*(s) - Q*(s, a) for the action carried out, and 0 at a reset.
+
+    The expected discounted sum over an episode is the policy's shortfall from the optimum.
+    Pass a solved `solver` to share one among many environments.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any], solver: Agent | None = None) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self, solver=solver, _disable_deepcopy=True)
+        super().__init__(env)
+        if not isinstance(env.unwrapped, ProblemEnv):
+            raise TypeError(f"RegretInfo wraps a madp-gym environment, got {env}")
+        problem = env.unwrapped.problem
+        self.solver = solver or make_agent("exact", problem).learn()
+        if solver and (cause := difference(describe(solver.problem), problem)):
+            raise ValueError(f"the solver is for another problem: {cause}")
+
+    def reset(self, **options: Any) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(**options)
+        return observation, {**info, "regret": 0.0}
+
+    def step(self, action: Any) -> Any:
+        core: Any = self.env.unwrapped
+        episode = core._running()
+        t, *state = episode.rows[0].tolist()
+        *result, info = self.env.step(action)
+        q = self.solver.q_values(t, state)
+        return *result, {**info, "regret": float(q.max() - q[episode.actions[0]])}

@@ -1,0 +1,1 @@
+"""Checks on a problem and on the directions that it declares."""

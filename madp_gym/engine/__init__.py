@@ -1,0 +1,1 @@
+"""What runs a problem. `dynamics` is its public face, and nothing here knows `Problem`."""

@@ -1,0 +1,189 @@
+"""Backing up every state of a period at once."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from madp_gym.engine.kernel.model import Model, ask, fill_terminal
+from madp_gym.engine.native.jit import callback, inner, kernel
+from madp_gym.engine.native.pointers import at, call, floats_at
+from madp_gym.engine.native.structs import Floats, Ints
+from madp_gym.engine.rules.query import CANDIDATES, DECIDE, TILE, Span, beats, span_at
+from madp_gym.engine.threads import in_parallel
+from madp_gym.errors import ProblemError
+from madp_gym.memory import aligned_floats
+
+if TYPE_CHECKING:
+    from madp_gym.problem import Problem
+
+_TASK_STATES = 2**19
+
+
+def policy_dtype(problem: "Problem") -> Any:
+    return np.min_scalar_type(problem.n_actions - 1)
+
+
+def workspace_bytes(problem: "Problem") -> int:
+    """The memory that a `Sweep` takes: one table for each distinct noise of a period."""
+    schedule = problem._dynamics.schedule
+    is_noisy = np.array([len(noise) > 0 for noise in schedule.noises])
+    periods = schedule.choice[:1] if schedule.choice.strides[0] == 0 else schedule.choice
+    tables = max(is_noisy[np.unique(row)].sum() for row in periods)
+    spare = any(sum(len(f.axes) > 1 for f in noise) > 1 for noise in schedule.noises)
+    return 8 * problem.grid.size * int(tables + spare)
+
+
+def terminal_table(problem: "Problem") -> Floats:
+    """The terminal contribution of every state, flat."""
+    table, dynamics = aligned_floats(problem.grid.size), problem._dynamics
+
+    def task(first: int, stop: int) -> None:
+        dynamics.run(fill_terminal, problem.grid.states(np.arange(first, stop)), table[first:stop])
+
+    if dynamics.has_terminal:
+        in_parallel(task, len(table), 2**14, serial=not dynamics.is_compiled)
+    return table
+
+
+class Sweep:
+    """The Bellman operator on flat tables. The caller has checked `workspace_bytes`."""
+
+    def __init__(self, problem: "Problem") -> None:
+        self._problem, self._dynamics = problem, problem._dynamics
+        self._averages: list[Floats] = []
+
+    def optimal(self, t: int, following: Floats, values: Floats, policy: Any) -> None:
+        """Fill `values` and `policy` from the next period's values."""
+        self._run(t, following, values, policy, follow=False)
+
+    def follow(self, t: int, following: Floats, values: Floats, policy: Any) -> None:
+        """Fill `values` for a given policy of feasible actions."""
+        self._run(t, following, values, policy, follow=True)
+
+    def _average(self, t: int, following: Floats) -> Ints:
+        """Average out each noise of period t, and return the table's address for each action."""
+        choice = self._dynamics.schedule.choice[t]
+        addresses, used = np.full(len(choice), following.ctypes.data), 0
+        if following[0] == following[-1] and not np.ptp(following):
+            return addresses  # a constant, such as no terminal reward, is its own average
+        for noise in np.unique(choice).tolist():
+            source = following
+            for passes in self._dynamics.passes(noise):
+                if used == len(self._averages):
+                    self._averages.append(aligned_floats(len(following)))
+                target = self._averages[used] if source is following else np.empty(len(following))
+                passes.apply(source, target)
+                self._averages[used] = source = target
+            addresses[choice == noise] = source.ctypes.data
+            used += source is not following
+        return addresses
+
+    def _run(self, t: int, following: Floats, values: Floats, policy: Any, *, follow: bool) -> None:
+        problem, dynamics, grid = self._problem, self._dynamics, self._problem.grid
+        engine, tables = dynamics.sweep_engine(), self._average(t, following)
+        # Decisions mostly move the first axis. Taking a tile at all of its levels before the
+        # next tile finds their successors in cache.
+        n_slabs = grid.shape[0] if grid.strides[0] >= 4 * TILE else 1
+        slab = grid.size // n_slabs
+        tile = TILE // grid.shape[-1] * grid.shape[-1] or TILE
+
+        def task(first: int, stop: int) -> None:
+            model = dynamics.model
+            span = Span(query=model.query, t=t, discount=problem.discount, tables=tables)
+            span.strides = model.strides
+            span.follow = follow
+            span.actions = np.empty(tile, np.int64)
+            failed = model.run(_back_up, span, engine, values, policy, first, stop, tile, slab)
+            if failed >= 0:
+                _explain(problem, model, t, range(failed, failed + span.count))
+
+        per_task = min(2 * _TASK_STATES // min(problem.n_actions, 64), grid.size // 4 + TILE)
+        step = tile * max(per_task // (n_slabs * tile), 1) if dynamics.is_compiled else tile
+        in_parallel(task, slab, step, serial=not dynamics.is_compiled)
+
+
+def _explain(problem: "Problem", model: Model, t: int, numbers: range) -> None:
+    if model.query.error is not None:
+        raise model.fault()
+    for state in problem.grid.states(numbers):
+        model.run(ask, model, CANDIDATES, t, state, 0)
+        for action in problem.feasible_actions(t, state).tolist():
+            model.run(ask, model, DECIDE, t, state, action)
+    raise ProblemError(f"the sweep fails at t={t}: the values overflow, or the rules are not pure")
+
+
+@kernel
+def _back_up(
+    span: Span,
+    engine: int,
+    values: Floats,
+    policy: Any,
+    first: int,
+    stop: int,
+    tile: int,
+    slab: int,
+) -> int:
+    """Back up positions [first, stop) of every slab. Return where a tile failed, or -1."""
+    actions, chosen = span.actions, at(policy, 0)
+    for corner in range(first, stop, tile):
+        count = span.count = min(tile, stop - corner)
+        for start in range(corner, len(values), slab):
+            span.first, span.values = start, at(values, start)
+            if span.follow:
+                for i in range(count):
+                    actions[i] = chosen[start + i]
+            if not call(engine, span):
+                return start
+            if not span.follow:
+                for i in range(count):
+                    chosen[start + i] = actions[i]
+    return -1
+
+
+@inner
+def _action_value(span: Span, action: int) -> float:
+    query = span.query
+    query.ask(DECIDE, action)
+    table, future = floats_at(span.tables[query.carried]), 0.0
+    for outcome in range(query.count):
+        position = 0
+        for k in range(query.ndim):
+            position += query.posts[outcome * query.ndim + k] * span.strides[k]
+        future += query.weights[outcome] * table[position]
+    return query.reward + span.discount * future
+
+
+@inner
+def _back_up_by_queries(span: Span) -> None:
+    query = span.query
+    query.t = span.t
+    for index in range(span.count):
+        rest = span.first + index
+        for k in range(query.ndim):
+            query.state[k], rest = rest // span.strides[k], rest % span.strides[k]
+        if span.follow:
+            span.values[index] = _action_value(span, span.actions[index])
+            continue
+        query.ask(CANDIDATES, 0)
+        best, best_action = -np.inf, -1
+        for slot in range(query.n_candidates):
+            action = query.candidates[slot]
+            value = _action_value(span, action)
+            if beats(value, action, best, best_action):
+                best, best_action = value, action
+        span.values[index], span.actions[index] = best, best_action
+
+
+def _sweep_by_queries(address: int) -> int:
+    try:
+        _back_up_by_queries(span_at(address))
+    except Exception:
+        return 0
+    return 1
+
+
+@functools.cache
+def sweep_by_queries() -> Any:
+    """The sweep for engines that have no inlined one."""
+    return callback(_sweep_by_queries)

@@ -1,0 +1,131 @@
+"""How this project compiles code.
+
+`@kernel` marks a function that Python calls; `@inner` one that only compiled code calls. Neither
+may allocate: reference counting is off, so callers pass in all the memory that is needed.
+"""
+
+import functools
+import hashlib
+import sys
+import types
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba import extending
+from numba.core import event
+
+from madp_gym.engine.native.cache import keep_in_cache_folder
+from madp_gym.engine.native.interrupts import InterruptGate
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# An intrinsic is called without its first parameter, which type checkers do not expect.
+intrinsic: Callable[[Any], Any] = extending.intrinsic
+
+NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
+
+
+def inner(function: Function) -> Function:
+    return extending.register_jitable(**OPTIONS)(function)
+
+
+def inlined(function: Function) -> Function:
+    """Like `inner`, for a function that must melt into its caller's loop."""
+    return extending.register_jitable(forceinline=True, **OPTIONS)(function)
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+@functools.cache
+def source_stamp(package: str) -> str:
+    """A hash of a package's source.
+
+    numba notices a change only in the file of the cached function itself, not in its callees.
+    """
+    file = getattr(sys.modules[package], "__file__", None)
+    sources = (path.read_bytes() for path in sorted(Path(file or ".").parent.rglob("*.py")))
+    return digest([hashlib.sha256(text).digest() for text in sources])
+
+
+def renamed(function: Callable[..., Any], *identity: object) -> Callable[..., Any]:
+    """A copy of `function` with a cache file and symbols of its own for this `identity`.
+
+    One file per signature also keeps two processes from racing for a shared cache index.
+    """
+    copy = types.FunctionType(
+        function.__code__, function.__globals__, function.__name__, None, function.__closure__
+    )
+    stamps = source_stamp("madp_gym"), source_stamp(function.__module__.partition(".")[0])
+    copy.__qualname__ = f"{function.__name__}_{digest(stamps, identity, numba.__version__)}"
+    keep_in_cache_folder(copy)
+    return copy
+
+
+def with_cache(compile_: Callable[[bool], Any]) -> Any:
+    """Call `compile_(cache)` with the disk cache on, or off where nothing is writable."""
+    gate = InterruptGate()
+    with gate.holding(), event.install_listener("numba:run_pass", gate):
+        try:
+            return compile_(True)
+        except (OSError, RuntimeError):
+            return compile_(False)
+
+
+def _kind(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        if not argument.flags.c_contiguous:
+            raise ValueError("a kernel takes C-contiguous arrays only")
+        return argument.dtype, argument.ndim
+    return type(argument)
+
+
+def _numba_type(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        return numba.types.Array(numba.from_dtype(argument.dtype), argument.ndim, "C")
+    return numba.typeof(argument)
+
+
+class kernel:
+    """A function compiled at its first call, cached on disk, and run without the GIL."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._compiled: dict[tuple[Any, ...], Any] = {}
+        self.__doc__ = function.__doc__
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.entry_point(*arguments)(*arguments)
+
+    def entry_point(self, *arguments: Any) -> Callable[..., Any]:
+        """The machine code for arguments like these. It checks nothing when called."""
+        key = tuple(map(_kind, arguments))
+        if key not in self._compiled:
+            signature = tuple(map(_numba_type, arguments))
+            function = renamed(self._function, str(signature))
+            dispatcher = with_cache(
+                lambda cache: numba.njit(signature, cache=cache, nogil=True, **OPTIONS)(function)
+            )
+            self._compiled[key] = dispatcher.get_overload(signature), dispatcher
+        return self._compiled[key][0]
+
+
+def callback(function: Callable[..., Any], identity: str = "", *, cache: bool = True) -> Any:
+    """Compile `function(address) -> int` so that kernels can call it through `.address`.
+
+    Kernels that take their callees as addresses are compiled and cached once for all problems.
+    """
+    function = renamed(function, identity)
+
+    def compile_(writable: bool) -> Any:
+        return numba.cfunc("int64(int64)", cache=cache and writable)(function)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", numba.NumbaWarning)
+        return with_cache(compile_)

@@ -1,0 +1,81 @@
+"""The few pointer and bit operations that numba lacks. They work in compiled code only."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import types
+
+from madp_gym.engine.native.jit import inlined, intrinsic
+from madp_gym.engine.native.structs import StructType
+
+_WORD = ir.IntType(64)
+
+
+@intrinsic
+def at(typing: Any, memory: Any, offset: Any) -> Any:
+    """A pointer to element `offset` of a contiguous array, or `offset` past a pointer."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = values[0]
+        if isinstance(memory, types.Array):
+            first = context.make_array(memory)(context, builder, first).data
+        return builder.gep(first, [values[1]])
+
+    return types.CPointer(memory.dtype)(memory, types.int64), generate
+
+
+@intrinsic
+def floats_at(typing: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(types.int64), generate
+
+
+@intrinsic
+def address_of(typing: Any, pointer: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ptrtoint(values[0], _WORD)
+
+    return types.int64(pointer), generate
+
+
+def on_stack(element: Any, count: int) -> Any:
+    """A function that gives stack space, which the optimiser knows nothing else points into."""
+
+    @intrinsic
+    def allocate(typing: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            with builder.goto_entry_block():
+                return builder.alloca(context.get_value_type(element), count)
+
+        return types.CPointer(element)(), generate
+
+    return allocate
+
+
+@intrinsic
+def call(typing: Any, function: Any, struct: StructType) -> Any:
+    """Call the `callback` at address `function` on a struct."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        target = builder.inttoptr(values[0], ir.FunctionType(_WORD, [_WORD]).as_pointer())
+        return builder.call(target, [values[1]])
+
+    return types.int64(types.int64, struct), generate
+
+
+@intrinsic
+def lowest_bit(typing: Any, word: Any) -> Any:
+    """The position of the lowest set bit, or 64 if there is none."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), generate
+
+
+@inlined
+def copy(source: Any, target: Any, count: int) -> None:
+    for index in range(count):
+        target[index] = source[index]

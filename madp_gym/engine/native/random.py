@@ -1,0 +1,41 @@
+"""Random numbers addressed by key, built on the SplitMix64 mixing function.
+
+A draw is a pure function of (key, slot). So results do not depend on how work is split among
+threads, policies share common random numbers, and a learner's random state is two integers.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from madp_gym.arguments import whole
+from madp_gym.engine.native.jit import inlined
+
+
+def new_seed(seed: Any) -> int:
+    """Check a user's seed, or draw one for None."""
+    return int(np.random.default_rng().integers(2**62)) if seed is None else whole("seed", seed)
+
+
+@inlined
+def subkey(key: int, slot: int) -> int:
+    word = np.uint64(key) + np.uint64(slot + 1) * np.uint64(0x9E3779B97F4A7C15)
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64(word ^ (word >> np.uint64(31)))  # type: ignore[return-value]
+
+
+@inlined
+def uniform(key: int, slot: int) -> float:
+    """A number in [0, 1)."""
+    return (subkey(key, slot) & (2**53 - 1)) * 2.0**-53
+
+
+@inlined
+def below(key: int, slot: int, count: int) -> int:
+    """A whole number in [0, count)."""
+    return int(uniform(key, slot) * count)
+
+
+def random_keys(rng: np.random.Generator, shape: Any) -> Any:
+    return rng.integers(2**63, size=shape, dtype=np.int64)

@@ -1,0 +1,1 @@
+"""The noise after each decision, in NumPy."""

@@ -1,0 +1,167 @@
+"""Which noise acts after each (period, action), with equal noises stored once."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from madp_gym.arguments import whole
+from madp_gym.engine.native.structs import Floats, Ints, Struct
+from madp_gym.errors import ProblemError
+from madp_gym.memory import require_memory
+from madp_gym.problem.grid import Grid
+from madp_gym.problem.noise import Factor
+
+NoiseRule = Iterable[Factor] | Factor | Mapping[int, Any] | Callable[[int, int], Any]
+
+
+class PackedNoise(Struct):
+    """All factors in flat arrays. Every `*_start` array delimits runs of the one after it.
+
+    A factor has parts, one for each of its axes. A one-axis factor has a row of outcomes
+    (`target`, `weight`) for each level. A stencil has one row, with no targets: its outcomes are
+    the combinations of its parts' steps, in C order. In a row of n outcomes, `guide[i]` is the
+    one that the uniform draw i/n selects, so that sampling need not search.
+    """
+
+    choice: Ints
+    period_stride: int
+    factor_start: Ints
+    factor: Ints
+    part_start: Ints
+    axis: Ints
+    step_start: Ints
+    step: Ints
+    first_row: Ints
+    row_start: Ints
+    target: Ints
+    weight: Floats
+    cumulative: Floats
+    guide: Ints
+    is_noisy: Ints
+
+
+def starts(lengths: Iterable[int]) -> Ints:
+    return np.concatenate([[0], np.cumsum(list(lengths))]).astype(np.int64)
+
+
+def joined(arrays: Iterable[Any], dtype: Any = np.int64) -> Any:
+    return np.concatenate([np.empty(0, dtype), *map(np.ravel, arrays)]).astype(dtype)
+
+
+class NoiseSchedule:
+    """`noises[choice[t, action]]` is the tuple of factors that acts then, ordered by axis."""
+
+    def __init__(self, grid: Grid, periods: int, n_actions: int, rule: NoiseRule) -> None:
+        self.grid = grid
+        self.noises: list[tuple[Factor, ...]] = []
+        self.matrices: dict[bytes, Any] = {}
+        self._numbers: dict[tuple[bytes, ...], int] = {}
+        if not callable(rule):
+            by_action = rule if isinstance(rule, Mapping) else {}
+            constant = np.full(n_actions, self._number(() if rule is by_action else rule))
+            for action, factors in by_action.items():
+                action = whole("an action in noise", action, 0, n_actions - 1)
+                constant[action] = self._number(factors)
+            self.choice: Any = np.broadcast_to(constant, (periods, n_actions))
+            return
+        require_memory(8 * periods * n_actions, "the schedule of this problem's noise")
+        self.choice = np.empty((periods, n_actions), np.int64)
+        for t, action in np.ndindex(periods, n_actions):
+            try:
+                self.choice[t, action] = self._number(rule(t, action))
+            except MemoryError:
+                raise
+            except Exception as error:
+                kind = "" if isinstance(error, ProblemError) else f"{type(error).__name__}: "
+                raise ProblemError(f"in noise(t={t}, action={action}): {kind}{error}") from error
+
+    def axes_of(self, factor: Factor) -> list[int]:
+        return [self.grid.names.index(name) for name in factor.axes]
+
+    def _number(self, given: Any) -> int:
+        factors = tuple(given) if isinstance(given, Iterable) else (given,) * (given is not None)
+        if not all(isinstance(factor, Factor) for factor in factors):
+            raise ProblemError(f"noise is a list of Shift, AxisMatrix or Stencil, got {given!r}")
+        key = tuple(factor.identity for factor in factors)
+        if key not in self._numbers:
+            self._admit(factors)
+            self._numbers[key] = len(self.noises)
+            self.noises.append(tuple(sorted(factors, key=lambda f: min(self.axes_of(f)))))
+        return self._numbers[key]
+
+    def _admit(self, factors: tuple[Factor, ...]) -> None:
+        names = [name for factor in factors for name in factor.axes]
+        for name in names:
+            if name not in self.grid.names:
+                raise ProblemError(f"noise acts on {name!r}, but the axes are {self.grid.names}")
+            if names.count(name) > 1:
+                raise ProblemError(f"two noise factors act on {name!r}; combine them into one")
+        for factor in factors:
+            if len(factor.axes) == 1 and factor.identity not in self.matrices:
+                size = self.grid.shape[self.axes_of(factor)[0]]
+                self.matrices[factor.identity] = factor.matrix(size)
+
+    def outcome_counts(self, noise: int) -> list[int]:
+        """The most outcomes that each factor of a noise has from any one state."""
+        return [
+            factor.probabilities.size
+            if len(factor.axes) > 1
+            else int(np.diff(self.matrices[factor.identity].indptr).max())
+            for factor in self.noises[noise]
+        ]
+
+    @functools.cached_property
+    def most_outcomes(self) -> int:
+        return max(math.prod(self.outcome_counts(noise)) for noise in range(len(self.noises)))
+
+    def _rows(self, factor: Factor) -> tuple[Any, Any, Any]:
+        """A factor's row lengths, targets and weights."""
+        if len(factor.axes) > 1:
+            weights = factor.probabilities.ravel()
+            return [len(weights)], np.zeros(len(weights), np.int64), weights
+        matrix = self.matrices[factor.identity]
+        return np.diff(matrix.indptr), matrix.indices, matrix.data
+
+    @functools.cached_property
+    def packed(self) -> PackedNoise:
+        factors = {factor.identity: factor for noise in self.noises for factor in noise}
+        numbers = {identity: number for number, identity in enumerate(factors)}
+        rows = [self._rows(factor) for factor in factors.values()]
+        steps = [s for f in factors.values() for s in (f.steps if len(f.axes) > 1 else [[]])]
+        is_noisy = np.zeros((len(self.noises), self.grid.ndim), np.int64)
+        for number, noise in enumerate(self.noises):
+            is_noisy[number, joined(map(self.axes_of, noise))] = 1
+        lengths = joined(lengths for lengths, _, _ in rows)
+        weight = joined((weights for _, _, weights in rows), np.float64)
+        cumulative, guide = _sampling_tables(lengths, weight)
+        is_constant = self.choice.strides[0] == 0
+        return PackedNoise(
+            choice=np.array(self.choice[0] if is_constant else self.choice),
+            period_stride=0 if is_constant else self.choice.shape[1],
+            factor_start=starts(map(len, self.noises)),
+            factor=joined([numbers[factor.identity] for factor in noise] for noise in self.noises),
+            part_start=starts(len(factor.axes) for factor in factors.values()),
+            axis=joined(map(self.axes_of, factors.values())),
+            step_start=starts(map(len, steps)),
+            step=joined(steps),
+            first_row=starts(len(lengths) for lengths, _, _ in rows),
+            row_start=starts(lengths),
+            target=joined(targets for _, targets, _ in rows),
+            weight=weight,
+            cumulative=cumulative,
+            guide=guide,
+            is_noisy=is_noisy,
+        )
+
+
+def _sampling_tables(lengths: Ints, weights: Floats) -> tuple[Floats, Ints]:
+    # Every row sums to 1, so the running sum enters row r at r.
+    running = np.cumsum(weights)
+    row = np.repeat(np.arange(len(lengths)), lengths)
+    bounds = starts(lengths)
+    first, stop = bounds[row], bounds[row + 1]
+    guide = running.searchsorted(row + (np.arange(len(row)) - first) / lengths[row], "right")
+    return running - row, np.clip(guide, first, stop - 1)

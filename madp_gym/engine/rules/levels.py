@@ -1,0 +1,52 @@
+"""Compiled helpers that put the states given by a user's function on the grid."""
+
+from typing import Any
+
+import numpy as np
+from numba.core import types
+from numba.extending import overload
+
+from madp_gym.problem.grid import LEVEL_TOLERANCE
+
+
+def as_tuple(state: Any) -> Any:
+    """Lets the rules of a one-axis problem give a bare number as the state."""
+
+
+as_tuple.is_overloaded = True  # type: ignore[attr-defined]
+
+
+@overload(as_tuple, jit_options={"forceinline": True}, strict=False)
+def _as_tuple(state: Any) -> Any:
+    return (lambda state: (state,)) if isinstance(state, types.Number) else lambda state: state
+
+
+def level_by_offset(value: Any, lowest: int, size: int) -> int:
+    """The level of `value` on an axis of consecutive integers, or -1."""
+    if isinstance(value, (float, np.float32)):
+        if not abs(value - np.rint(value)) <= LEVEL_TOLERANCE:
+            return -1
+        level = int(np.rint(value)) - lowest
+    else:
+        level = int(value) - lowest
+    return level if np.uint64(level) < np.uint64(size) else -1
+
+
+def level_by_search(value: Any, values: Any, tolerance: float) -> int:
+    """The level of `value` on any numeric axis, or -1."""
+    low, high = 0, len(values) - 1
+    while low < high:
+        middle = (low + high) // 2
+        if values[middle] < value - tolerance:
+            low = middle + 1
+        else:
+            high = middle
+    return low if abs(values[low] - value) <= tolerance else -1
+
+
+@overload(np.clip, jit_options={"forceinline": True}, strict=False)
+def _clip_number(a: Any, a_min: Any, a_max: Any) -> Any:
+    """numba clips arrays only, and rules clip single numbers all the time."""
+    if all(isinstance(argument, types.Number) for argument in (a, a_min, a_max)):
+        return lambda a, a_min, a_max: min(max(a, a_min), a_max)
+    return None

@@ -1,0 +1,60 @@
+"""A problem's kernel in the form of FrozenLake's `P`."""
+
+import operator
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from madp_gym.engine.kernel.successors import successor_rows
+from madp_gym.problem import Problem
+
+Outcome = tuple[float, int, float, bool]
+
+
+class TransitionTable(Mapping[int, dict[int, list[Outcome]]]):
+    """`P[index][action]` lists `(probability, next index, reward, terminated)`.
+
+    An index is `t * grid.size + the state's position in C order`. Indices of the last period,
+    t = horizon, are absorbing. An infeasible action has the outcomes of its repair.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        problem._require_kernel("P")
+        self._problem = problem
+
+    def __len__(self) -> int:
+        return ((self._problem.horizon or 0) + 1) * self._problem.grid.size
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(len(self)))
+
+    def index(self, observation: Any) -> int:
+        """The index of an observation `[t, *state]`."""
+        (t,), states, _ = self._problem._observations.read(observation, "discrete")
+        return int(t) * self._problem.grid.size + int(self._problem.grid.number(states)[0])
+
+    def __getitem__(self, index: int) -> dict[int, list[Outcome]]:
+        problem, dynamics, grid = self._problem, self._problem._dynamics, self._problem.grid
+        if not isinstance(index, int | np.integer) or not 0 <= index < len(self):
+            raise KeyError(f"P has indices from 0 to {len(self) - 1}, got {index!r}")
+        t, position = divmod(operator.index(index), grid.size)
+        if t == problem.horizon:
+            return {action: [(1.0, int(index), 0.0, True)] for action in range(problem.n_actions)}
+        states = grid.states(np.full(problem.n_actions, position))
+        taken = dynamics.repaired(t, states, np.arange(problem.n_actions))
+        distinct = np.unique(taken)
+        rewards, rows = successor_rows(problem, t, states[: len(distinct)], distinct)
+        is_last, origin = t + 1 == problem.horizon, (t + 1) * grid.size if problem.horizon else 0
+        outcomes = {}
+        for row, action in enumerate(distinct.tolist()):
+            entries = slice(rows.indptr[row], rows.indptr[row + 1])
+            numbers = rows.indices[entries]
+            paid = np.full(len(numbers), rewards[row])
+            if is_last:
+                paid += problem.discount * dynamics.terminal_rewards(grid.states(numbers))
+            columns = rows.data[entries].tolist(), numbers.tolist(), paid.tolist()
+            outcomes[action] = [
+                (p, origin + n, r, is_last) for p, n, r in zip(*columns, strict=True)
+            ]
+        return {action: outcomes[done] for action, done in enumerate(taken.tolist())}

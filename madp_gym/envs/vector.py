@@ -1,0 +1,149 @@
+"""Many copies of an environment, stepped by one compiled call."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import NDArray
+
+from madp_gym.arguments import one_of, whole, wholes
+from madp_gym.engine.native.random import random_keys
+from madp_gym.envs.episodes import Episodes, starting_point
+from madp_gym.envs.rendering import Frame, render
+from madp_gym.envs.single import ProblemEnv, check_options
+from madp_gym.memory import require_memory
+from madp_gym.problem import Problem
+
+
+class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
+    """`num_envs` episodes of any problem, with Gymnasium's three autoreset modes."""
+
+    metadata: dict[str, Any] = {  # noqa: RUF012
+        **ProblemEnv.metadata,
+        "autoreset_mode": AutoresetMode.NEXT_STEP,
+    }
+
+    def __init__(
+        self,
+        problem: Problem,
+        num_envs: int = 1,
+        obs_type: str = "discrete",
+        render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    ) -> None:
+        check_options(problem, obs_type, render_mode)
+        if not isinstance(autoreset_mode, AutoresetMode):
+            one_of("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
+        self.problem, self.obs_type, self.render_mode = problem, obs_type, render_mode
+        self.num_envs = count = whole("num_envs", num_envs, 1)
+        each = 3 * problem.n_actions + 80 * (problem.grid.ndim + 2)
+        require_memory(count * each, f"a batch of {count:,} environments")
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
+        self.single_observation_space = problem._observations.space(obs_type)
+        self.single_action_space = gym.spaces.Discrete(problem.n_actions)
+        self.observation_space = batch_space(self.single_observation_space, count)
+        self.action_space = batch_space(self.single_action_space, count)
+        self._episodes: Episodes | None = None
+        self._frames: list[list[Frame]] = [[] for _ in range(count if render_mode else 0)]
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[NDArray[Any], dict[str, Any]]:
+        """Seed s gives copy i the first episode of a single environment reset with s + i."""
+        options = dict(options or {})
+        chosen = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
+        if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
+            raise ValueError(f"reset_mask must be a bool array of shape ({self.num_envs},)")
+        start, seeds = starting_point(self.problem, options), self._seeds(seed)
+        if self._episodes is None and chosen.all():
+            self._episodes = Episodes(self.problem, self.num_envs)
+            self._episodes.keys[:] = random_keys(np.random.default_rng(), self.num_envs)
+        episodes, which = self._running(), np.flatnonzero(chosen)
+        super().reset(seed=seeds[0])
+        for i in which:
+            if seeds[i] is not None:
+                episodes.keys[i] = random_keys(np.random.default_rng(seeds[i]), None)
+        self._restart(which, start)
+        return self._observations(), self._info()
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        episodes, mode = self._running(), self.autoreset_mode
+        actions, finished = self._checked(actions), np.flatnonzero(episodes.ended)
+        if len(finished) and mode is AutoresetMode.DISABLED:
+            advice = "call reset(options={'reset_mask': ...}) first"
+            raise gym.error.ResetNeeded(f"episode {finished[0]} has ended; {advice}")
+        episodes.actions[:] = actions
+        episodes.advance()
+        for i, frames in enumerate(self._frames):
+            frames.append(Frame.after_step(episodes, i))
+        self._restart(finished)
+        ended, final = episodes.ended.astype(bool), {}
+        if mode is AutoresetMode.SAME_STEP and ended.any():
+            last = np.full(self.num_envs, None, object)
+            for copy, row in zip(np.flatnonzero(ended), self._observations()[ended], strict=True):
+                last[copy] = row
+            final = {"final_obs": last, "final_info": self._info(ended)}
+            final |= {"_final_obs": ended.copy(), "_final_info": ended.copy()}
+            self._restart(np.flatnonzero(ended))
+        never = np.zeros_like(ended)
+        flags = (never, ended) if self.problem.horizon is None else (ended, never)
+        return self._observations(), episodes.rewards.copy(), *flags, self._info() | final
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        return self._running().masks.astype(bool)
+
+    def render(self) -> tuple[Any, ...] | None:
+        self._running()
+        if not self.render_mode:
+            return None
+        return tuple(render(self.problem, frames, self.render_mode) for frames in self._frames)
+
+    def _running(self) -> Episodes:
+        if self._episodes is None:
+            raise gym.error.ResetNeeded("no episode has begun; call reset() for all copies first")
+        return self._episodes
+
+    def _seeds(self, seed: Any) -> list[int | None]:
+        if seed is None:
+            return [None] * self.num_envs
+        if np.ndim(seed) == 0:
+            return list(range(whole("seed", seed), whole("seed", seed) + self.num_envs))
+        if len(seed) != self.num_envs:
+            raise ValueError(f"give one seed, or {self.num_envs} of them; got {len(seed)}")
+        return [None if each is None else whole("seed", each) for each in seed]
+
+    def _checked(self, given: Any) -> NDArray[np.int64]:
+        actions = wholes("actions", given)
+        if actions.shape != (self.num_envs,):
+            raise ValueError(f"actions must have shape ({self.num_envs},), got {actions.shape}")
+        if actions.view(np.uint64).max() >= self.problem.n_actions:
+            for action in actions:
+                self.problem._action(action)
+        return actions
+
+    def _restart(self, which: NDArray[np.int64], start: list[int] | None = None) -> None:
+        if len(which):
+            start = start or starting_point(self.problem, None)
+            self._running().restart(which, start)
+            for i in which if self._frames else ():
+                self._frames[i] = [Frame(start[0], tuple(start[1:]))]
+
+    def _observations(self) -> NDArray[Any]:
+        return self.problem._observations.styled(self._running().rows, self.obs_type)
+
+    def _info(self, present: NDArray[np.bool_] | None = None) -> dict[str, Any]:
+        episodes = self._running()
+        present = np.ones(self.num_envs, bool) if present is None else present
+        return {
+            "action_mask": episodes.masks.view(np.int8).copy(),
+            "_action_mask": present.copy(),
+            "repaired": episodes.repaired.astype(bool),
+            "_repaired": present.copy(),
+        }

@@ -1,0 +1,1 @@
+"""Problems from arrays, tables and other environments."""
