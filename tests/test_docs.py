@@ -52,6 +52,13 @@ def test_the_examples_run(page, tmp_path, python):
     assert follow(page, tmp_path, python, ["-m", "agents"]) > 0
 
 
+@pytest.mark.parametrize(
+    "page", sorted((ROOT / "tests/fixtures/manual-1").glob("*.md")), ids=lambda page: page.name
+)
+def test_the_first_releases_examples_run_unchanged(page, tmp_path, python):
+    assert follow(page, tmp_path, python, ["-m", "agents"]) > 0
+
+
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory, python):
     """The built wheel, installed away from the checkout."""
