@@ -4,6 +4,7 @@ Importing this package registers its environments with Gymnasium.
 """
 
 from madp_gym.checking.checker import CheckReport, Counterexample, check_problem
+from madp_gym.engine.dynamics import Dynamics
 from madp_gym.envs.single import ProblemEnv
 from madp_gym.envs.vector import ProblemVectorEnv
 from madp_gym.errors import ConvergenceWarning, ProblemError, SlowRulesWarning, TooLargeError
@@ -25,6 +26,7 @@ __all__ = [
     "CheckReport",
     "ConvergenceWarning",
     "Counterexample",
+    "Dynamics",
     "Grid",
     "Problem",
     "ProblemEnv",

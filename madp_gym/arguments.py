@@ -1,8 +1,9 @@
 """Checks on arguments, so that no bad value reaches a compiled kernel."""
 
 import difflib
+import inspect
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -107,3 +108,16 @@ def distribution(name: str, values: Any, *, by_row: bool = False) -> NDArray[np.
         where = f"row {wrong[0]} of {name} sums" if by_row else f"{name} sum"
         raise ProblemError(f"{where} to {totals.flat[wrong[0]]:.8g}, not 1; divide by the sum")
     return mass / totals
+
+
+def check_signature(name: str, function: Callable[..., Any], parameters: str) -> None:
+    """Refuse a rule that cannot be called with these comma-separated parameters."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function of ({parameters}), got {function!r}")
+    try:
+        inspect.signature(function).bind(*parameters.split(","))
+    except TypeError:
+        found = inspect.signature(function)
+        raise TypeError(f"{name} must take ({parameters}), but it takes {found}") from None
+    except ValueError:
+        pass  # some built-in callables have no signature to check

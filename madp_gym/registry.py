@@ -37,7 +37,7 @@ def make_problem(id: str, **keywords: Any) -> Problem:
         except ValueError as error:
             raise TypeError(str(error)) from None
     problem = build(**{**defaults, **keywords})
-    problem.name, problem._recipe = id, (make_problem, {"id": id, **keywords})
+    problem.name, problem.recipe = id, (make_problem, {"id": id, **keywords})
     return problem
 
 

@@ -10,7 +10,7 @@ from madp_gym.arguments import whole
 from madp_gym.checking.monotonicity import Counterexample, Evidence, from_pairs, from_tables
 from madp_gym.checking.optional_rules import check_candidates, compare_simulator
 from madp_gym.engine.induction import rolling_bytes
-from madp_gym.engine.native.random import new_seed, random_keys
+from madp_gym.engine.keys import new_seed, random_keys
 from madp_gym.errors import ProblemError
 from madp_gym.memory import fits
 from madp_gym.problem import Problem
@@ -72,11 +72,11 @@ def check_problem(problem: Any, *, samples: int = 500, seed: int | None = 0) -> 
     """
     problem = make_problem(problem) if isinstance(problem, str) else problem
     problem = getattr(getattr(problem, "unwrapped", None), "problem", problem)
-    if not isinstance(problem, Problem) or problem._dynamics.is_external:
+    if not isinstance(problem, Problem) or problem.dynamics.is_external:
         raise TypeError(f"check_problem takes a Problem, its environment or an id, got {problem!r}")
     samples, rng = whole("samples", samples, 1, 10**6), np.random.default_rng(new_seed(seed))
     exact = problem.has_kernel and problem.grid.size <= _MOST_EXACT_STATES
-    exact = exact and fits(rolling_bytes(problem) + 9 * problem.grid.size)
+    exact = exact and fits(rolling_bytes(problem.dynamics) + 9 * problem.grid.size)
     evidence = Evidence(problem)
     try:
         _play(problem, samples, rng)
@@ -88,7 +88,7 @@ def check_problem(problem: Any, *, samples: int = 500, seed: int | None = 0) -> 
 
 
 def _kernel_errors(problem: Problem, rng: np.random.Generator) -> Iterator[str]:
-    rules = problem._dynamics.rules
+    rules = problem.dynamics.definition.rules
     if problem.has_kernel and rules.simulate:
         yield from compare_simulator(problem, rng)
     if problem.has_kernel and rules.candidates:
@@ -97,12 +97,12 @@ def _kernel_errors(problem: Problem, rng: np.random.Generator) -> Iterator[str]:
 
 def _play(problem: Problem, samples: int, rng: np.random.Generator) -> None:
     """Take random steps from the corners and from random states; a fault raises."""
-    grid, dynamics = problem.grid, problem._dynamics
+    grid, dynamics = problem.grid, problem.dynamics
     periods = np.unique(np.linspace(0, (problem.horizon or 1) - 1, 25).astype(int)).tolist()
     for t in periods:
         corners = rng.integers(2, size=(32, grid.ndim)) * (np.array(grid.shape) - 1)
         states = np.vstack([corners, grid.sample(rng, samples)])
         keys = random_keys(rng, (3, len(states)))
-        dynamics.step(t, states, dynamics.random_actions(t, states, keys[0]), keys[1])
-        dynamics.repaired(t, states, keys[2] % problem.n_actions)
+        dynamics.sample(t, states, dynamics.random_actions(t, states, keys[0]), keys[1])
+        dynamics.repair(t, states, keys[2] % problem.n_actions)
         dynamics.terminal_rewards(states)

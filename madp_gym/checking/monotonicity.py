@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.induction import backward, iterate
-from madp_gym.engine.kernel.successors import count_entries, feasible_pairs, successor_rows
-from madp_gym.engine.kernel.sweep import policy_dtype
-from madp_gym.engine.native.random import random_keys
-from madp_gym.engine.native.structs import Floats, Ints
+from madp_gym.engine.keys import random_keys
+from madp_gym.engine.matrices import feasible_pairs
 from madp_gym.memory import aligned_floats
 from madp_gym.problem import Problem
 
@@ -86,11 +85,11 @@ def _note_table(evidence: Evidence, t: int, values: Floats, error: float = 0.0) 
 def from_tables(evidence: Evidence) -> str:
     problem = evidence.problem
     if problem.horizon is not None:
-        for t, values in backward(problem):
+        for t, values in backward(problem.dynamics):
             _note_table(evidence, t, values)
         return f"exactly, at all {problem.grid.size:,} states of every period"
-    policy = np.empty(problem.grid.size, policy_dtype(problem))
-    rounds = iterate(problem, aligned_floats(problem.grid.size), policy)
+    policy = np.empty(problem.grid.size, problem.dynamics.policy_dtype)
+    rounds = iterate(problem.dynamics, aligned_floats(problem.grid.size), policy)
     for count, (values, shift, error) in enumerate(rounds):
         if error <= _ROUNDING * (np.abs(values).max() + abs(shift)) or count == _MOST_SWEEPS:
             break
@@ -101,19 +100,19 @@ def from_tables(evidence: Evidence) -> str:
 def _exact_values(problem: Problem, t: int, states: Ints, depth: int) -> Floats | None:
     """Optimal values with `depth` decisions left, or None where the tree of states is too big."""
     if depth == 0:
-        return problem._dynamics.terminal_rewards(states)
+        return problem.dynamics.terminal_rewards(states)
     if len(states) * problem.n_actions > _MOST_ENTRIES // 10:
         return None
-    rows, actions = feasible_pairs(problem, t, states)
+    rows, actions = feasible_pairs(problem.dynamics, t, states)
     share = -(-len(rows) // 100)
-    sampled = count_entries(problem, t, states[rows[::share]], actions[::share].copy())
-    needs_future = depth > 1 or problem._dynamics.has_terminal
+    sampled = problem.dynamics.count_successors(t, states[rows[::share]], actions[::share]).sum()
+    needs_future = depth > 1 or problem.dynamics.has_terminal
     if needs_future and sampled * share > _MOST_ENTRIES:
         return None
     if not needs_future:
-        q = problem._dynamics.step(t, states[rows], actions, np.zeros_like(actions))[1]
+        q = problem.dynamics.decide(t, states[rows], actions).rewards
     else:
-        rewards, matrix = successor_rows(problem, t, states[rows], actions)
+        rewards, matrix = problem.dynamics.matrix(t, states[rows], actions)
         numbers, columns = np.unique(matrix.indices, return_inverse=True)
         following = t + 1 if problem.horizon else 0
         future = _exact_values(problem, following, problem.grid.states(numbers), depth - 1)
@@ -126,10 +125,10 @@ def _exact_values(problem: Problem, t: int, states: Ints, depth: int) -> Floats 
 
 def _simulated_values(problem: Problem, t: int, states: Ints, keys: Ints) -> Floats:
     """Samples of the best action's last-period return, [state, simulation], on shared noise."""
-    dynamics, (rows, actions) = problem._dynamics, feasible_pairs(problem, t, states)
+    dynamics, (rows, actions) = problem.dynamics, feasible_pairs(problem.dynamics, t, states)
     returns = np.empty((len(rows), len(keys)))
     for column, key in enumerate(keys):
-        following, rewards = dynamics.step(t, states[rows], actions, np.full(len(rows), key))
+        following, rewards, _ = dynamics.sample(t, states[rows], actions, np.full(len(rows), key))
         returns[:, column] = rewards + problem.discount * dynamics.terminal_rewards(following)
     order = np.lexsort((-returns.mean(axis=1), rows))
     return returns[order[np.flatnonzero(np.diff(rows, prepend=-1))]]

@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from madp_gym.engine.kernel.model import ask
-from madp_gym.engine.kernel.successors import count_entries, successor_rows
-from madp_gym.engine.native.random import random_keys
+from madp_gym.engine.keys import random_keys
 from madp_gym.engine.rules.interpreted import Interpreter
-from madp_gym.engine.rules.query import CANDIDATES, SIMULATE, Query
+from madp_gym.engine.rules.query import SIMULATE, Query
 from madp_gym.problem import Problem
 
 _PLACES, _DRAWS = 30, 1000
@@ -38,8 +36,8 @@ def _is_unlikely(counts: Any, chances: Any) -> bool:
 
 def compare_simulator(problem: Problem, rng: np.random.Generator) -> Iterator[str]:
     """Yield the first place where `simulate` does not sample from the kernel."""
-    grid, query = problem.grid, Query(problem._dynamics.rules)
-    interpreter = Interpreter(problem._dynamics.rules, query)
+    grid, query = problem.grid, Query(problem.dynamics.definition.rules)
+    interpreter = Interpreter(problem.dynamics.definition.rules, query)
     for t, state, place in _places(problem, rng):
         action = int(rng.choice(problem.feasible_actions(t, state)))
         query.question, query.t, query.state[:], query.action = SIMULATE, t, state, action
@@ -72,14 +70,12 @@ def compare_simulator(problem: Problem, rng: np.random.Generator) -> Iterator[st
 def check_candidates(problem: Problem, rng: np.random.Generator) -> Iterator[str]:
     """Yield the first place where an action beats all candidates for the same transitions."""
     for t, state, place in _places(problem, rng):
-        problem._dynamics.run(ask, CANDIDATES, t, state, 0)
-        query = problem._dynamics.model.query
         actions = problem.feasible_actions(t, state)
-        is_listed = np.isin(actions, query.candidates[: query.n_candidates])
+        is_listed = np.isin(actions, problem.dynamics.candidates(t, [state])[1])
         states = np.tile(state, (len(actions), 1))
-        if count_entries(problem, t, states, actions) > _MOST_ENTRIES:
+        if problem.dynamics.count_successors(t, states, actions).sum() > _MOST_ENTRIES:
             return
-        rewards, matrix = successor_rows(problem, t, states, actions)
+        rewards, matrix = problem.dynamics.matrix(t, states, actions)
         # Equal distributions give equal averages of an arbitrary function of the next state.
         marks = np.add.reduceat(matrix.data * np.sin(matrix.indices + 0.5), matrix.indptr[:-1])
         for action, reward, mark in zip(actions, rewards, marks, strict=True):

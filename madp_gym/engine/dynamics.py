@@ -1,171 +1,297 @@
-"""A problem's rules and noise, with the compiled objects that are built from them on demand."""
+"""The one interface through which solvers, scorers and environments use a problem."""
 
-import contextlib
+import functools
 import threading
-import warnings
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.sparse
 
-from madp_gym.engine.kernel import model as steps
-from madp_gym.engine.kernel.box import Box
-from madp_gym.engine.kernel.model import Model
-from madp_gym.engine.kernel.passes import Passes
-from madp_gym.engine.kernel.support import Support
-from madp_gym.engine.kernel.sweep import sweep_by_queries
-from madp_gym.engine.native.structs import Floats, Ints
-from madp_gym.engine.noise.chain import chains
-from madp_gym.engine.noise.schedule import NoiseSchedule
-from madp_gym.engine.rules.callback import PythonEngine
-from madp_gym.engine.rules.compiled import CompiledRules
-from madp_gym.engine.rules.interpreted import Interpreter
-from madp_gym.engine.rules.query import Query, RuleFault, Rules
-from madp_gym.engine.rules.spot_check import take_probes
-from madp_gym.engine.rules.translate import Untranslatable
-from madp_gym.errors import SlowRulesWarning
+from madp_gym.arguments import floats, whole, wholes
+from madp_gym.arraytypes import Bools, Floats, Ints
+from madp_gym.engine.backend import Backend, Definition, Outcomes, Step
+from madp_gym.engine.keys import uniforms
+from madp_gym.engine.noise import batches
+from madp_gym.engine.rules.ruleset import TIE
+from madp_gym.engine.sweeper import Sweeper
+from madp_gym.engine.threads import in_parallel
+from madp_gym.memory import aligned_floats, require_memory
+
+if TYPE_CHECKING:
+    from madp_gym.engine.kernel.handle import Handle
+
+# The values of the next period: a table of all states, or a function of a batch of them.
+Values = Floats | Callable[[Ints], Floats]
+
+_CHUNK_ENTRIES = 2**19
+_CHUNK_PAIRS = 2**14
 
 
 class Dynamics:
-    """Methods here take valid int64 arrays, one state a row, and check nothing."""
+    """A problem's behaviour for a batch of states in one period: `problem.dynamics`.
 
-    def __init__(
-        self,
-        rules: Rules,
-        schedule: NoiseSchedule,
-        horizon: int | None,
-        discount: float,
-        initial_state: tuple[int, ...],
-        *,
-        has_kernel: bool,
-        compile: bool,
-    ) -> None:
-        self.rules, self.schedule, self.has_kernel = rules, schedule, has_kernel
+    `states` has grid indices, one state a row; `actions` and `keys` have one integer for each
+    row. A key is any integer, and equal keys give equal draws. Every argument is checked.
+
+    Attributes:
+        starts: The states in which an episode may begin, and their probabilities.
+        noise: Which factors act after each period and action.
+        has_kernel: Whether there are exact probabilities. If not, only sampling works.
+        has_terminal, has_constraints: Whether it has such rules.
+        has_single_post_state: Whether a decision has just one outcome before the noise.
+        is_external: Whether it is a third-party environment, which can only be played.
+    """
+
+    def __init__(self, definition: Definition) -> None:
+        self.definition, rules = definition, definition.rules
+        self.grid, self.n_actions = rules.grid, rules.n_actions
+        self.horizon, self.discount = definition.horizon, definition.discount
+        self.starts, self.noise = definition.starts, definition.noise
+        self.has_kernel = definition.has_kernel
         self.has_terminal = rules.terminal is not None
         self.has_constraints = rules.feasible is not None
-        self.has_single_post_state = has_kernel and not rules.yields_outcomes
+        self.has_single_post_state = self.has_kernel and not rules.yields_outcomes
         self.is_external = rules.restart is not None
-        self._horizon, self._discount, self._initial_state = horizon, discount, initial_state
-        self._local = threading.local()
-        self._passes: dict[int, list[Passes]] = {}
-        self._compiled: CompiledRules | None = None
-        self._obstacle, self._is_settled = "", False
-        if compile and has_kernel:
-            try:
-                self._compiled = CompiledRules(rules)
-                self._probes = take_probes(rules, horizon or 1)
-            except Untranslatable as obstacle:
-                self._obstacle = str(obstacle)
+        self.policy_dtype = np.min_scalar_type(self.n_actions - 1)
+        self._lock = threading.RLock()
+        self._handle: Handle | None = None
+        self.handle()
 
     @property
-    def is_compiled(self) -> bool:
-        """Whether the rules run as machine code. The first call compiles them."""
-        if not self._is_settled:
-            if self._compiled:
-                try:
-                    self._compare_with_python(self._compiled)
-                except Untranslatable as obstacle:
-                    self._compiled, self._obstacle = None, str(obstacle)
-            self._is_settled = True
-            if self._obstacle:
-                notice = "this problem's functions run as plain Python, which is far slower"
-                warnings.warn(f"{notice}: {self._obstacle}", SlowRulesWarning, stacklevel=2)
-        return self._compiled is not None
+    def is_fast(self) -> bool:
+        """False where every step calls the rules in plain Python."""
+        return self._backend.is_fast
 
-    def _compare_with_python(self, compiled: CompiledRules) -> None:
-        query = Query(self.rules)
-        query.engine = compiled.answer.address
-        model = self._new_model(query)
-        for probe in self._probes:
-            with contextlib.suppress(RuleFault):
-                steps.ask(model, probe.question, probe.t, probe.state, probe.action)
-            if not probe.agrees_with(query):
-                place = self.rules.grid.describe(probe.state)
-                raise Untranslatable(
-                    f"compiled, they give another result at ({place}). Either numba's arithmetic "
-                    "differs there, or they draw random numbers"
-                )
+    @property
+    def can_end(self) -> bool:
+        """Whether a step may end the episode before the horizon."""
+        return self.is_external
 
-    def new_query(self) -> Query:
-        query = Query(self.rules)
-        if self.is_compiled and self._compiled:
-            query.engine = self._compiled.answer.address
+    def feasible(self, t: int, states: Any) -> Bools:
+        """Whether each action is allowed in each state, as [state, action]."""
+        return self._backend.feasible(*self._places(t, states))
+
+    def candidates(self, t: int, states: Any) -> tuple[Ints, Ints]:
+        """`(rows, actions)`: for each state, the feasible actions that may be optimal."""
+        rows, actions = np.nonzero(self._backend.candidates(*self._places(t, states)))
+        return np.ascontiguousarray(rows), np.ascontiguousarray(actions)
+
+    def repair(self, t: int, states: Any, actions: Any) -> Ints:
+        """The actions, with each infeasible one replaced as an environment would."""
+        t, states, actions = self._pairs(t, states, actions)
+        return self._backend.repair(t, states, actions) if self.has_constraints else actions.copy()
+
+    def random_actions(self, t: int, states: Any, keys: Any) -> Ints:
+        """A uniformly drawn feasible action for each state."""
+        t, states = self._places(t, states)
+        return self._backend.random_actions(t, states, _column("keys", keys, len(states)))
+
+    def sample_starts(self, keys: Any) -> Ints:
+        """A first state for each key."""
+        draws = uniforms(_column("keys", keys, np.size(keys)), 0)
+        return self.starts.states[self._start_thresholds.searchsorted(draws, "right")]
+
+    def sample(self, t: int, states: Any, actions: Any, keys: Any) -> Step:
+        """One random step from each state, by a feasible action."""
+        t, states, actions = self.check_decisions(t, states, actions)
+        return self._backend.sample(t, states, actions, _column("keys", keys, len(states)))
+
+    def decide(self, t: int, states: Any, actions: Any) -> Outcomes:
+        """The expected reward of each decision, and its states before the noise acts."""
+        self.require_kernel()
+        return self._backend.decide(*self.check_decisions(t, states, actions))
+
+    def add_noise(self, t: int, posts: Any, carried: Any, keys: Any) -> Ints:
+        """One next state for each post-decision state, after the action carried out."""
+        t, posts, carried = self._pairs(t, posts, carried)
+        keys = _column("keys", keys, len(posts))
+        return self._backend.add_noise(self.noise.choice[t][carried], posts, keys)
+
+    def successors(self, t: int, states: Any, actions: Any) -> Outcomes:
+        """The expected reward of each decision, and all its next states; a state may repeat."""
+        return self._spread(t, self.decide(t, states, actions), numbered=False)
+
+    def count_successors(self, t: int, states: Any, actions: Any) -> Floats:
+        """How many outcomes `successors` would list for each decision."""
+        outcomes = self.decide(t, states, actions)
+        counts = np.bincount(outcomes.rows, self._counts(t, outcomes), len(outcomes.rewards))
+        return counts.astype(np.float64)
+
+    def matrix(self, t: int, states: Any, actions: Any) -> tuple[Floats, scipy.sparse.csr_matrix]:
+        """The expected rewards, and a row of probabilities over all states for each decision."""
+        listed = self._spread(t, self.decide(t, states, actions), numbered=True)
+        bounds = listed.rows.searchsorted(np.arange(len(listed.rewards) + 1))
+        shape = len(listed.rewards), self.grid.size
+        matrix = scipy.sparse.csr_matrix((listed.probabilities, listed.states, bounds), shape)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return listed.rewards, matrix
+
+    def expect(self, t: int, states: Any, actions: Any, following: Values) -> tuple[Floats, Floats]:
+        """The expected reward of each decision, and E following(next state); 0 after an end."""
+        self.require_kernel()
+        t, states, actions = self.check_decisions(t, states, actions)
+        if callable(following):
+            rewards, means = self._expect_function(t, states, actions, following)
         else:
-            PythonEngine(self.rules, query)
-        return query
+            table = floats("values", following)
+            if table.shape not in (self.grid.shape, (self.grid.size,)):
+                raise ValueError(f"values has shape {table.shape}; the grid's is {self.grid.shape}")
+            rewards, means = self._backend.expect(t, states, actions, table.ravel())
+        if np.isnan(means).any():
+            raise ValueError("values holds NaN at a possible next state; fill in a number")
+        return rewards, means
 
-    def sweep_engine(self) -> int:
-        compiled = self._compiled if self.is_compiled else None
-        return (compiled.sweep if compiled else sweep_by_queries()).address
+    def action_values(self, t: int, states: Any, actions: Any, following: Values) -> Floats:
+        """reward + discount * E following(next state), for each decision."""
+        rewards, means = self.expect(t, states, actions, following)
+        return rewards + self.discount * means
 
-    def _new_model(self, query: Query) -> Model:
-        grid = self.rules.grid
-        return Model(
-            Interpreter(self.rules, query).answer,
-            query=query,
-            noise=self.schedule.packed,
-            ndim=grid.ndim,
-            shape=np.array(grid.shape),
-            strides=np.array(grid.strides),
-            initial_state=np.array(self._initial_state),
-            n_actions=self.rules.n_actions,
-            horizon=self._horizon or 0,
-            discount=self._discount,
-            has_kernel=self.has_kernel,
-            has_terminal=self.has_terminal,
-            has_constraints=self.has_constraints,
-            is_external=self.is_external,
+    def back_up(self, t: int, states: Any, following: Values) -> tuple[Floats, Ints]:
+        """The best action value in each state, and that action. Ties go to the lowest."""
+        t, states = self._places(t, states)
+        rows, actions = self.candidates(t, states)
+        values = self.action_values(t, states[rows], actions, following)
+        best = first_best(rows, values)
+        return values[best], actions[best]
+
+    def terminal_rewards(self, states: Any) -> Floats:
+        states = self._places(0, states)[1]
+        return (
+            self._backend.terminal_rewards(states) if self.has_terminal else np.zeros(len(states))
         )
 
-    def new_model(self) -> Model:
-        return self._new_model(self.new_query())
+    def terminal_table(self) -> Floats:
+        """The terminal contribution of every state, flat."""
+        require_memory(8 * self.grid.size, f"a table of {self.grid.size:,} values")
+        table = aligned_floats(self.grid.size)
 
-    @property
-    def model(self) -> Model:
-        """The calling thread's model."""
-        if not hasattr(self._local, "model"):
-            self._local.model = self.new_model()
-        return self._local.model
+        def task(first: int, stop: int) -> None:
+            states = self.grid.states(np.arange(first, stop))
+            table[first:stop] = self._backend.terminal_rewards(states)
 
-    @property
-    def box(self) -> Box:
-        """The calling thread's workspace for expectations."""
-        if not hasattr(self._local, "box"):
-            self._local.box = Box.for_successors(Support(self.model, self.schedule), self.schedule)
-        return self._local.box
-
-    def passes(self, noise: int) -> list[Passes]:
-        if noise not in self._passes:
-            shape = self.rules.grid.shape
-            self._passes[noise] = [Passes(shape, links) for links in chains(self.schedule, noise)]
-        return self._passes[noise]
-
-    def run(self, function: Any, *arguments: Any) -> Any:
-        """Call a kernel whose first argument is the model."""
-        model = self.model
-        return model.run(function, model, *arguments)
-
-    def masks(self, t: int, states: Ints) -> Any:
-        masks = np.empty((len(states), self.rules.n_actions), np.uint8)
-        self.run(steps.fill_masks, t, states, masks)
-        return masks.view(bool)
-
-    def repaired(self, t: int, states: Ints, actions: Ints) -> Ints:
-        actions = actions.copy()
-        self.run(steps.repair_all, t, states, actions)
-        return actions
-
-    def random_actions(self, t: int, states: Ints, keys: Ints) -> Ints:
-        actions = np.empty(len(states), np.int64)
-        self.run(steps.draw_actions, t, states, keys, actions)
-        return actions
-
-    def step(self, t: int, states: Ints, actions: Ints, keys: Ints) -> tuple[Ints, Floats]:
-        following, rewards = np.empty_like(states), np.empty(len(states))
-        self.run(steps.step_all, t, states, actions, keys, following, rewards)
-        return following, rewards
-
-    def terminal_rewards(self, states: Ints) -> Floats:
-        rewards = np.zeros(len(states))
         if self.has_terminal:
-            self.run(steps.fill_terminal, states, rewards)
-        return rewards
+            in_parallel(task, len(table), _CHUNK_PAIRS, serial=not self.is_fast)
+        return table
+
+    def sweeper(self) -> Sweeper:
+        """Backs up all states at once. It holds `sweep_bytes` of memory, and is for one thread."""
+        self.require_kernel()
+        return Sweeper(self.definition, lambda: self._backend.sweep())
+
+    @property
+    def sweep_bytes(self) -> int:
+        return 8 * self.grid.size * self.noise.most_tables
+
+    def handle(self) -> "Handle":
+        """The problem as this package's compiled loops take it. It imports numba."""
+        from madp_gym.engine.kernel.handle import Handle
+
+        with self._lock:
+            self._handle = self._handle or Handle(self.definition)
+        return self._handle
+
+    def check_period(self, t: Any, *, terminal: bool = False) -> int:
+        """`t` as an int, or an error. With no horizon, every period is 0."""
+        if self.horizon is None:
+            whole("t", t)
+            return 0
+        return whole("t", t, 0, self.horizon - (not terminal))
+
+    def check_decisions(self, t: Any, states: Any, actions: Any) -> tuple[int, Ints, Ints]:
+        """The arguments as contiguous arrays, or an error if an action is not feasible."""
+        t, states, actions = self._pairs(t, states, actions)
+        if self.has_constraints:
+            wrong = np.flatnonzero(self._backend.repair(t, states, actions) != actions)
+            if len(wrong):
+                raise ValueError(
+                    f"action {actions[wrong[0]]} is infeasible at t={t}, state "
+                    f"({self.grid.describe(states[wrong[0]])}); choose from "
+                    "feasible_actions(t, state)"
+                )
+        return t, states, actions
+
+    @functools.cached_property
+    def _backend(self) -> Backend:
+        return self.handle()
+
+    @functools.cached_property
+    def _start_thresholds(self) -> Floats:
+        return np.cumsum(self.starts.probabilities)[:-1]
+
+    def require_kernel(self) -> None:
+        if not self.has_kernel:
+            raise ValueError("this problem has only a simulator; use sample() instead")
+
+    def _places(self, t: Any, states: Any) -> tuple[int, Ints]:
+        return self.check_period(t), self.grid.check_states(states)
+
+    def _pairs(self, t: Any, states: Any, actions: Any) -> tuple[int, Ints, Ints]:
+        t, states = self._places(t, states)
+        actions = _column("actions", actions, len(states))
+        if len(actions) and actions.view(np.uint64).max() >= self.n_actions:
+            wrong = actions[actions.view(np.uint64) >= self.n_actions][0]
+            whole("action", wrong, 0, self.n_actions - 1)
+        return t, states, actions
+
+    def _noises(self, t: int, outcomes: Outcomes) -> Ints:
+        return self.noise.choice[self.check_period(t)][outcomes.carried[outcomes.rows]]
+
+    def _counts(self, t: int, outcomes: Outcomes) -> Floats:
+        return batches.count(self.noise, self._noises(t, outcomes), outcomes.states)
+
+    def _spread(self, t: int, outcomes: Outcomes, *, numbered: bool) -> Outcomes:
+        total = int(self._counts(t, outcomes).sum())
+        width = 1 if numbered else self.grid.ndim
+        require_memory((56 + 16 * width) * total, f"listing {total:,} transitions")
+        noises = self._noises(t, outcomes)
+        origins, found, chances = batches.spread(
+            self.noise, noises, outcomes.states, numbered=numbered
+        )
+        return outcomes._replace(
+            rows=outcomes.rows[origins],
+            states=found,
+            probabilities=outcomes.probabilities[origins] * chances,
+        )
+
+    def _chunks(self, t: int, states: Ints, actions: Ints) -> Iterator[tuple[slice, Outcomes]]:
+        """The successors of a few decisions at a time, so that memory stays bounded."""
+        first, count = 0, 16
+        while first < len(states):
+            chunk = slice(first, first + count)
+            decided = self._backend.decide(t, states[chunk], actions[chunk])
+            listed = self._spread(t, decided, numbered=False)
+            yield chunk, listed
+            first += count
+            count = min(count * _CHUNK_ENTRIES // (len(listed.rows) + 1) + 1, _CHUNK_PAIRS)
+
+    def _expect_function(
+        self, t: int, states: Ints, actions: Ints, following: Callable[[Ints], Floats]
+    ) -> tuple[Floats, Floats]:
+        rewards, means = np.empty((2, len(states)))
+        for chunk, listed in self._chunks(t, states, actions):
+            values = floats("values", following(listed.states) if len(listed.rows) else [])
+            if values.shape != listed.rows.shape:
+                wanted = f"one value for each of its {len(listed.rows)} states"
+                raise ValueError(f"a value function gives {wanted}, got shape {values.shape}")
+            rewards[chunk] = listed.rewards
+            terms = listed.probabilities * values
+            means[chunk] = np.bincount(listed.rows, terms, len(listed.rewards))
+        return rewards, means
+
+
+def first_best(rows: Ints, values: Floats) -> Ints:
+    """In each run of equal `rows`, counted from 0, the first position whose value is the best."""
+    firsts = np.flatnonzero(np.diff(rows, prepend=-1))
+    best = np.maximum.reduceat(values, firsts)
+    enough = best - TIE * np.abs(np.nan_to_num(best))
+    positions = np.where(values >= enough[rows], np.arange(len(rows)), len(rows))
+    return np.minimum.reduceat(positions, firsts)
+
+
+def _column(name: str, values: Any, count: int) -> Ints:
+    column = wholes(name, values)
+    if column.shape != (count,):
+        raise ValueError(f"{name} needs one integer for each of {count} states, got {column.shape}")
+    return column

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from madp_gym.arguments import one_of
+from madp_gym.arraytypes import Bytes, Floats, Ints
 from madp_gym.engine.kernel.model import Model
 from madp_gym.engine.native.jit import inner, kernel
 from madp_gym.engine.native.pointers import at, copy
 from madp_gym.engine.native.random import subkey
-from madp_gym.engine.native.structs import Bytes, Floats, Ints, Struct
+from madp_gym.engine.native.structs import Struct
 from madp_gym.problem import Problem
 
 
@@ -36,7 +37,7 @@ class Episodes(Struct):
     def __init__(self, problem: Problem, count: int, arrays: dict[str, Any] | None = None) -> None:
         self.problem = problem
         super().__init__(
-            model=problem._dynamics.new_model(),
+            model=problem.dynamics.handle().new_model(),
             count=count,
             length=problem.episode_length,
             rows=np.zeros((count, 1 + problem.grid.ndim), np.int64),
@@ -56,7 +57,7 @@ class Episodes(Struct):
     def restart(self, which: Any, start: list[int]) -> None:
         """Put the episodes with these indices at `[t, *state]`."""
         t, state = start[0], np.array([start[1:]])
-        self.masks[which] = self.problem._dynamics.masks(t, state)[0]
+        self.masks[which] = self.problem.dynamics.feasible(t, state)[0]
         self.rows[which], self.clocks[which] = start, t
         self.ended[which] = self.repaired[which] = 0
 
@@ -72,7 +73,7 @@ def starting_point(problem: Problem, options: dict[str, Any] | None) -> list[int
     for name in options:
         one_of("reset option", name, ("t", "state"))
     state = problem.grid.check_state(options.get("state", problem.initial_state))
-    return [problem._period(options.get("t", 0)), *state.tolist()]
+    return [problem.dynamics.check_period(options.get("t", 0)), *state.tolist()]
 
 
 @inner

@@ -7,6 +7,7 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from madp_gym.arguments import wholes
+from madp_gym.problem import Problem
 from madp_gym.problem.grid import Grid
 
 OBS_TYPES = ("discrete", "box")
@@ -60,3 +61,8 @@ class Observations:
             last = self.counts[0] - 1
             raise ValueError(f"an observation's t runs from 0 to {last}, got {periods[wrong][0]}")
         return periods, self.grid.check_states(table[:, 1:]), rows.ndim == 2
+
+
+def observations_of(problem: Problem) -> Observations:
+    """A problem that came from another environment may bring that environment's own."""
+    return getattr(problem, "own_observations", None) or Observations(problem.grid, problem.horizon)

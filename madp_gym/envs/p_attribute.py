@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from madp_gym.engine.kernel.successors import successor_rows
+from madp_gym.envs.observations import observations_of
 from madp_gym.problem import Problem
 
 Outcome = tuple[float, int, float, bool]
@@ -20,7 +20,7 @@ class TransitionTable(Mapping[int, dict[int, list[Outcome]]]):
     """
 
     def __init__(self, problem: Problem) -> None:
-        problem._require_kernel("P")
+        problem.require_kernel("P")
         self._problem = problem
 
     def __len__(self) -> int:
@@ -31,20 +31,20 @@ class TransitionTable(Mapping[int, dict[int, list[Outcome]]]):
 
     def index(self, observation: Any) -> int:
         """The index of an observation `[t, *state]`."""
-        (t,), states, _ = self._problem._observations.read(observation, "discrete")
+        (t,), states, _ = observations_of(self._problem).read(observation, "discrete")
         return int(t) * self._problem.grid.size + int(self._problem.grid.number(states)[0])
 
     def __getitem__(self, index: int) -> dict[int, list[Outcome]]:
-        problem, dynamics, grid = self._problem, self._problem._dynamics, self._problem.grid
+        problem, dynamics, grid = self._problem, self._problem.dynamics, self._problem.grid
         if not isinstance(index, int | np.integer) or not 0 <= index < len(self):
             raise KeyError(f"P has indices from 0 to {len(self) - 1}, got {index!r}")
         t, position = divmod(operator.index(index), grid.size)
         if t == problem.horizon:
             return {action: [(1.0, int(index), 0.0, True)] for action in range(problem.n_actions)}
         states = grid.states(np.full(problem.n_actions, position))
-        taken = dynamics.repaired(t, states, np.arange(problem.n_actions))
+        taken = dynamics.repair(t, states, np.arange(problem.n_actions))
         distinct = np.unique(taken)
-        rewards, rows = successor_rows(problem, t, states[: len(distinct)], distinct)
+        rewards, rows = dynamics.matrix(t, states[: len(distinct)], distinct)
         is_last, origin = t + 1 == problem.horizon, (t + 1) * grid.size if problem.horizon else 0
         outcomes = {}
         for row, action in enumerate(distinct.tolist()):

@@ -1,5 +1,6 @@
 """The Gymnasium environment of a problem."""
 
+import functools
 from typing import Any
 
 import gymnasium as gym
@@ -7,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from madp_gym.arguments import one_of
-from madp_gym.engine.native.random import random_keys
+from madp_gym.engine.keys import random_keys
 from madp_gym.envs.episodes import Episodes, starting_point
-from madp_gym.envs.observations import OBS_TYPES
+from madp_gym.envs.observations import OBS_TYPES, Observations, observations_of
 from madp_gym.envs.p_attribute import TransitionTable
 from madp_gym.envs.rendering import RENDER_MODES, Frame, render
 from madp_gym.problem import Problem
@@ -18,7 +19,7 @@ from madp_gym.problem import Problem
 def check_options(problem: Any, obs_type: Any, render_mode: Any) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"expected a madp_gym.Problem, got {problem!r}; for an id, use gym.make")
-    if problem._dynamics.is_external:
+    if problem.dynamics.is_external:
         raise TypeError("this problem comes from an environment; use that environment itself")
     one_of("obs_type", obs_type, OBS_TYPES)
     if render_mode is not None:
@@ -38,7 +39,7 @@ class ProblemEnv(gym.Env[NDArray[Any], Any]):
     ) -> None:
         check_options(problem, obs_type, render_mode)
         self.problem, self.obs_type, self.render_mode = problem, obs_type, render_mode
-        self.observation_space = problem._observations.space(obs_type)
+        self.observation_space = self.observations.space(obs_type)
         self.action_space = gym.spaces.Discrete(problem.n_actions)
         self._episode: Episodes | None = None
         self._frames: list[Frame] = []
@@ -72,7 +73,7 @@ class ProblemEnv(gym.Env[NDArray[Any], Any]):
         if episode.ended[0]:
             raise gym.error.ResetNeeded("the episode has ended; call reset() before step()")
         if type(action) not in (int, np.int64) or not 0 <= action < problem.n_actions:
-            action = problem._action(action)
+            action = problem.check_action(action)
         episode.actions[0] = action
         episode.advance()
         reward, ended = episode.rewards.item(), bool(episode.ended.item())
@@ -85,9 +86,24 @@ class ProblemEnv(gym.Env[NDArray[Any], Any]):
     def action_masks(self) -> NDArray[np.bool_]:
         return self._running().masks[0].astype(bool)
 
+    @property
+    def position(self) -> tuple[int, tuple[int, ...]]:
+        """The period and the state that the episode is in."""
+        t, *state = self._running().rows[0].tolist()
+        return t, tuple(state)
+
+    @property
+    def last_action(self) -> int:
+        """The action of the last step, after any repair."""
+        return int(self._running().actions[0])
+
     def render(self) -> Any:
         self._running()
         return render(self.problem, self._frames, self.render_mode) if self.render_mode else None
+
+    @functools.cached_property
+    def observations(self) -> Observations:
+        return observations_of(self.problem)
 
     def _running(self) -> Episodes:
         if self._episode is None:
@@ -95,6 +111,6 @@ class ProblemEnv(gym.Env[NDArray[Any], Any]):
         return self._episode
 
     def _observe(self, episode: Episodes) -> tuple[NDArray[Any], dict[str, Any]]:
-        observation = self.problem._observations.styled(episode.rows[0], self.obs_type)
+        observation = self.observations.styled(episode.rows[0], self.obs_type)
         mask = episode.masks[0].astype(np.int8)
         return observation, {"action_mask": mask, "repaired": bool(episode.repaired.item())}

@@ -1,5 +1,6 @@
 """Many copies of an environment, stepped by one compiled call."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,8 +11,9 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
 from madp_gym.arguments import one_of, whole, wholes
-from madp_gym.engine.native.random import random_keys
+from madp_gym.engine.keys import random_keys
 from madp_gym.envs.episodes import Episodes, starting_point
+from madp_gym.envs.observations import Observations, observations_of
 from madp_gym.envs.rendering import Frame, render
 from madp_gym.envs.single import ProblemEnv, check_options
 from madp_gym.memory import require_memory
@@ -43,7 +45,7 @@ class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
         require_memory(count * each, f"a batch of {count:,} environments")
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
-        self.single_observation_space = problem._observations.space(obs_type)
+        self.single_observation_space = self.observations.space(obs_type)
         self.single_action_space = gym.spaces.Discrete(problem.n_actions)
         self.observation_space = batch_space(self.single_observation_space, count)
         self.action_space = batch_space(self.single_action_space, count)
@@ -71,7 +73,7 @@ class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
             if seeds[i] is not None:
                 episodes.keys[i] = random_keys(np.random.default_rng(seeds[i]), None)
         self._restart(which, start)
-        return self._observations(), self._info()
+        return self._observe(), self._info()
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         episodes, mode = self._running(), self.autoreset_mode
@@ -87,14 +89,14 @@ class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
         ended, final = episodes.ended.astype(bool), {}
         if mode is AutoresetMode.SAME_STEP and ended.any():
             last = np.full(self.num_envs, None, object)
-            for copy, row in zip(np.flatnonzero(ended), self._observations()[ended], strict=True):
+            for copy, row in zip(np.flatnonzero(ended), self._observe()[ended], strict=True):
                 last[copy] = row
             final = {"final_obs": last, "final_info": self._info(ended)}
             final |= {"_final_obs": ended.copy(), "_final_info": ended.copy()}
             self._restart(np.flatnonzero(ended))
         never = np.zeros_like(ended)
         flags = (never, ended) if self.problem.horizon is None else (ended, never)
-        return self._observations(), episodes.rewards.copy(), *flags, self._info() | final
+        return self._observe(), episodes.rewards.copy(), *flags, self._info() | final
 
     def action_masks(self) -> NDArray[np.bool_]:
         return self._running().masks.astype(bool)
@@ -104,6 +106,10 @@ class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
         if not self.render_mode:
             return None
         return tuple(render(self.problem, frames, self.render_mode) for frames in self._frames)
+
+    @functools.cached_property
+    def observations(self) -> Observations:
+        return observations_of(self.problem)
 
     def _running(self) -> Episodes:
         if self._episodes is None:
@@ -125,7 +131,7 @@ class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
             raise ValueError(f"actions must have shape ({self.num_envs},), got {actions.shape}")
         if actions.view(np.uint64).max() >= self.problem.n_actions:
             for action in actions:
-                self.problem._action(action)
+                self.problem.check_action(action)
         return actions
 
     def _restart(self, which: NDArray[np.int64], start: list[int] | None = None) -> None:
@@ -135,8 +141,8 @@ class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
             for i in which if self._frames else ():
                 self._frames[i] = [Frame(start[0], tuple(start[1:]))]
 
-    def _observations(self) -> NDArray[Any]:
-        return self.problem._observations.styled(self._running().rows, self.obs_type)
+    def _observe(self) -> NDArray[Any]:
+        return self.observations.styled(self._running().rows, self.obs_type)
 
     def _info(self, present: NDArray[np.bool_] | None = None) -> dict[str, Any]:
         episodes = self._running()

@@ -1,6 +1,5 @@
 """A sequential decision problem, written once as a few plain functions."""
 
-import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -9,14 +8,12 @@ import cloudpickle
 import numpy as np
 from numpy.typing import NDArray
 
-from madp_gym.arguments import flag, floats, positive, whole
+from madp_gym.arguments import check_signature, flag, positive, whole
+from madp_gym.engine.backend import Definition, Starts
 from madp_gym.engine.dynamics import Dynamics
-from madp_gym.engine.kernel import successors
-from madp_gym.engine.kernel.model import ask
+from madp_gym.engine.matrices import whole_matrix
 from madp_gym.engine.noise.schedule import NoiseRule, NoiseSchedule
-from madp_gym.engine.rules.interpreted import check_signature
-from madp_gym.engine.rules.query import DECIDE, Rules
-from madp_gym.envs.observations import Observations
+from madp_gym.engine.rules.ruleset import Rules
 from madp_gym.memory import require_memory
 from madp_gym.problem.grid import Axis, Grid, State
 
@@ -64,9 +61,9 @@ class Problem:
         compile: False runs the functions as plain Python, where a debugger can follow.
     """
 
-    _dynamics_class: Any = Dynamics
+    average = False
     # Set on a subclass or an instance that its own few arguments rebuild.
-    _recipe: tuple[Any, dict[str, Any]] | None = None
+    recipe: tuple[Any, dict[str, Any]] | None = None
 
     def __init__(
         self,
@@ -103,14 +100,16 @@ class Problem:
         require_memory(64 * self.n_actions, f"a problem with {self.n_actions:,} actions")
         self.has_kernel = simulate is None or post_state is not None or bool(noise)
         self._check_definition()
-        self._dynamics: Dynamics = self._dynamics_class(
-            self._rules(),
-            NoiseSchedule(self.grid, self.horizon or 1, self.n_actions, noise),
-            self.horizon,
-            self.discount,
-            self.initial_state,
-            has_kernel=self.has_kernel,
-            compile=flag("compile", compile),
+        self.dynamics = Dynamics(
+            Definition(
+                self._rules(),
+                NoiseSchedule(self.grid, self.periods, self.n_actions, noise),
+                Starts(np.array([self.initial_state]), np.ones(1)),
+                self.horizon,
+                self.discount,
+                has_kernel=self.has_kernel,
+                may_compile=flag("compile", compile),
+            )
         )
 
     def _rules(self) -> Rules:
@@ -152,7 +151,7 @@ class Problem:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # cloudpickle, because rules are often closures and lambdas.
-        return _rebuild, (cloudpickle.dumps(self._recipe or (Problem, self._arguments)),)
+        return _rebuild, (cloudpickle.dumps(self.recipe or (Problem, self._arguments)),)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
         return self  # nothing in it ever changes
@@ -162,51 +161,50 @@ class Problem:
         """The horizon or, where there is none, the steps after which rewards no longer matter."""
         return self.horizon or math.ceil(math.log(_NEGLIGIBLE_DISCOUNT) / math.log(self.discount))
 
-    @functools.cached_property
-    def _observations(self) -> Observations:
-        return Observations(self.grid, self.horizon)
+    @property
+    def periods(self) -> int:
+        """The periods that have values and a policy of their own: the horizon, or 1."""
+        return self.horizon or 1
+
+    @property
+    def criterion(self) -> str:
+        """What is maximised: "finite", "discounted", "total" or "average"."""
+        if self.horizon is not None:
+            return "finite"
+        return "average" if self.average else "discounted" if self.discount < 1 else "total"
 
     def action_name(self, action: int) -> str:
-        action = self._action(action)
+        action = self.check_action(action)
         return self._names[action] if self._names else str(action)
 
     def feasible_actions(self, t: int, state: Any) -> NDArray[np.int64]:
         states = self.grid.check_state(state)[None]
-        return np.flatnonzero(self._dynamics.masks(self._period(t), states)[0])
+        return np.flatnonzero(self.dynamics.feasible(t, states)[0])
 
     def reward(self, t: int, state: Any, action: int) -> float:
         """The expected contribution of a feasible action."""
-        self._dynamics.run(ask, DECIDE, *self._decision(t, state, action))
-        return self._dynamics.model.query.reward
+        return float(self.dynamics.decide(*self._decision(t, state, action)).rewards[0])
 
     def terminal_reward(self, state: Any) -> float:
-        return float(self._dynamics.terminal_rewards(self.grid.check_state(state)[None])[0])
+        return float(self.dynamics.terminal_rewards(self.grid.check_state(state)[None])[0])
 
     def transitions(
         self, t: int, state: Any, action: int
     ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
         """`(next_states[k, d], probabilities[k])`: each possible next state once, in C order."""
-        t, levels, action = self._decision(t, state, action)
-        _, row = successors.successor_rows(self, t, levels[None], np.array([action]))
+        _, row = self.dynamics.matrix(*self._decision(t, state, action))
         return self.grid.states(row.indices), row.data
 
     def expectation(self, t: int, values: Any, state: Any, action: int) -> float:
         """E `values[next state]`, for an array with the grid's shape."""
-        decision, table = self._decision(t, state, action), floats("values", values)
-        if table.shape != self.grid.shape:
-            raise ValueError(f"values has shape {table.shape}; the grid's is {self.grid.shape}")
-        support = self._dynamics.box.support
-        result = self._dynamics.run(successors.table_expectation, support, *decision, table.ravel())
-        if math.isnan(result):
-            raise ValueError("values holds NaN at a possible next state; fill in a number")
-        return result
+        return float(self.dynamics.expect(*self._decision(t, state, action), values)[1][0])
 
     def to_sparse(self, t: int = 0) -> tuple[Any, Any, Any, Any]:
         """`(R, Q, s_indices, a_indices)` as QuantEcon's `DiscreteDP` takes them."""
-        self._require_kernel("to_sparse")
-        return successors.whole_matrix(self, self._period(t))
+        self.require_kernel("to_sparse")
+        return whole_matrix(self.dynamics, t, self.name)
 
-    def _require_kernel(self, user: str) -> None:
+    def require_kernel(self, user: str) -> None:
         if not self.has_kernel:
             raise ValueError(
                 f"{user} needs exact transition probabilities, and {self.name} has only a "
@@ -214,25 +212,13 @@ class Problem:
                 'form="post", and QLearning with exact=False; evaluate_policy scores them'
             )
 
-    def _period(self, t: Any, *, terminal: bool = False) -> int:
-        if self.horizon is None:
-            whole("t", t)
-            return 0
-        return whole("t", t, 0, self.horizon - (not terminal))
-
-    def _action(self, action: Any) -> int:
+    def check_action(self, action: Any) -> int:
         action = int(action) if isinstance(action, bool | np.bool_) else action
         return whole("action", action, 0, self.n_actions - 1)
 
-    def _decision(self, t: Any, state: Any, action: Any) -> tuple[int, NDArray[np.int64], int]:
-        self._require_kernel("this method")
-        t, levels, action = self._period(t), self.grid.check_state(state), self._action(action)
-        if self._dynamics.repaired(t, levels[None], np.array([action]))[0] != action:
-            raise ValueError(
-                f"action {action} is infeasible at t={t}, state ({self.grid.describe(levels)}); "
-                "choose from feasible_actions(t, state)"
-            )
-        return t, levels, action
+    def _decision(self, t: Any, state: Any, action: Any) -> tuple[int, Any, list[int]]:
+        self.require_kernel("this method")
+        return t, self.grid.check_state(state)[None], [self.check_action(action)]
 
 
 def _action_names(actions: Any) -> list[str] | None:

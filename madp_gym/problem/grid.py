@@ -8,13 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from madp_gym.arguments import wholes
+from madp_gym.engine.space import LEVEL_TOLERANCE, MOST_AXES
 from madp_gym.memory import require_memory
 
 State = tuple[int, ...]
 
-# A computed value this close to a level, relative to the spacing, is that level.
-LEVEL_TOLERANCE = 1e-6
-MOST_AXES = 64
 _MOST_STATES = 2**62
 _CHUNK = 2**14
 
@@ -145,8 +143,13 @@ class Grid:
             raise ValueError(f"a state has one index for each of {self.names}, got {state!r}")
         return self.check_states(levels[None])[0]
 
-    def check_states(self, states: NDArray[np.int64]) -> NDArray[np.int64]:
-        off = (states < 0) | (states >= self.shape)
+    def check_states(self, states: Any) -> NDArray[np.int64]:
+        """States, one a row, as a contiguous int64 array; an error if one is not on the grid."""
+        states = wholes("states", states)
+        if states.ndim != 2 or states.shape[1] != self.ndim:
+            wanted = f"one row for each state, of shape (n, {self.ndim})"
+            raise ValueError(f"states must have {wanted}, got {states.shape}")
+        off = states.view(np.uint64) >= np.array(self.shape, np.uint64)
         if off.any():
             row, k = np.argwhere(off)[0]
             raise ValueError(
@@ -154,7 +157,7 @@ class Grid:
                 f"{self.names[k]!r} run from 0 to {self.shape[k] - 1} "
                 "(grid.encode turns natural values into indices)"
             )
-        return np.ascontiguousarray(states)
+        return states
 
     def number(self, states: NDArray[np.int64]) -> NDArray[np.int64]:
         """Each state's position in C order."""

@@ -9,8 +9,10 @@ import numpy as np
 import scipy.sparse
 
 from madp_gym.arguments import distribution, floats, wholes
+from madp_gym.engine.noise.chain import clipped_steps
 from madp_gym.errors import ProblemError
 from madp_gym.memory import require_memory
+from madp_gym.problem.grid import Axis
 
 
 class Factor:
@@ -28,7 +30,7 @@ class Factor:
             content.update(array.tobytes())
         return content.digest()
 
-    def matrix(self, size: int) -> Any:
+    def matrix(self, axis: Axis) -> Any:
         """A one-axis factor as a sparse matrix from level to level."""
         raise NotImplementedError
 
@@ -53,8 +55,8 @@ class Stencil(Factor):
                 f"probabilities of shape {self.probabilities.shape}"
             )
 
-    def matrix(self, size: int) -> Any:
-        return clipped_steps(size, self.steps[0], self.probabilities)
+    def matrix(self, axis: Axis) -> Any:
+        return clipped_steps(len(axis), self.steps[0], self.probabilities)
 
 
 class Shift(Stencil):
@@ -76,7 +78,8 @@ class AxisMatrix(Factor):
         rows = np.atleast_2d(floats(name, probabilities))
         self.probabilities = distribution(name, rows, by_row=True)
 
-    def matrix(self, size: int) -> Any:
+    def matrix(self, axis: Axis) -> Any:
+        size = len(axis)
         if self.probabilities.shape not in ((1, size), (size, size)):
             raise ProblemError(
                 f"the matrix on {self.axes[0]} has shape {self.probabilities.shape}, and the axis "
@@ -84,13 +87,3 @@ class AxisMatrix(Factor):
             )
         require_memory(32 * size * size, f"the matrix on {self.axes[0]}")
         return scipy.sparse.csr_array(np.broadcast_to(self.probabilities, (size, size)))
-
-
-def clipped_steps(size: int, steps: Any, weights: Any) -> Any:
-    """The sparse matrix that puts `weights[k]` on `clip(level + steps[k])` in each row."""
-    require_memory(64 * size * len(steps), f"noise with {len(steps):,} steps on {size:,} levels")
-    levels = np.repeat(np.arange(size), len(steps))
-    targets = np.clip(levels + np.tile(steps, size), 0, size - 1)
-    matrix = scipy.sparse.csr_array((np.tile(weights, size), (levels, targets)), (size, size))
-    matrix.eliminate_zeros()
-    return matrix

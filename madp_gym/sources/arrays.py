@@ -8,10 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from madp_gym.arguments import PROBABILITY_TOLERANCE, floats, whole, wholes
-from madp_gym.engine.dynamics import Dynamics
-from madp_gym.engine.native.structs import Floats
-from madp_gym.engine.rules import tabular
-from madp_gym.engine.rules.query import Query
+from madp_gym.arraytypes import Floats
 from madp_gym.engine.rules.tabular import Table
 from madp_gym.errors import ProblemError
 from madp_gym.problem import Problem
@@ -123,23 +120,7 @@ def _in_the_table(*arguments: Any) -> Any:
     raise AssertionError("the tabular engine never calls the rules")
 
 
-class _ArrayDynamics(Dynamics):
-    table: Table
-
-    @property
-    def is_compiled(self) -> bool:
-        return True
-
-    def new_query(self) -> Query:
-        query = Query(self.rules, self.table.longest_row)
-        query.engine, query.data = tabular.engine().address, self.table.address
-        return query
-
-
 class _ArrayProblem(Problem):
-    _dynamics_class = _ArrayDynamics
-    _dynamics: _ArrayDynamics
-
     def __init__(
         self,
         grid: Grid,
@@ -163,9 +144,9 @@ class _ArrayProblem(Problem):
             name="arrays",
             compile=False,
         )
-        self._recipe = _ArrayProblem, arguments
-        self._dynamics.has_single_post_state = False
-        self._dynamics.table = Table(
+        self.recipe = _ArrayProblem, arguments
+        self.dynamics.has_single_post_state = False
+        self.dynamics.handle().table = Table(
             shape=np.array(grid.shape),
             rewards=rewards,
             terminal=np.zeros(grid.size) if terminal is None else terminal,

@@ -10,7 +10,7 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from madp_gym.arguments import wholes
-from madp_gym.engine.rules.query import GOES_ON, TERMINATED, TRUNCATED, Rules
+from madp_gym.engine.rules.ruleset import GOES_ON, TERMINATED, TRUNCATED, Rules
 from madp_gym.envs.observations import Observations
 from madp_gym.problem import Problem
 from madp_gym.problem.grid import Axis, Grid, anonymous_grid
@@ -77,8 +77,8 @@ class ExternalProblem(Problem):
             discount=discount,
             name=env.spec.id if env.spec else type(env.unwrapped).__name__,
         )
-        self._observations = _NativeObservations(self.grid, env.observation_space)
-        self._recipe = from_env, {"env": env, "monotone": monotone, "discount": discount}
+        self.own_observations = _NativeObservations(self.grid, env.observation_space)
+        self.recipe = from_env, {"env": env, "monotone": monotone, "discount": discount}
 
     def _rules(self) -> Rules:
         return dataclasses.replace(super()._rules(), restart=self._restart)

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.kernel.support import Support
 from madp_gym.engine.native.jit import inner
 from madp_gym.engine.native.pointers import at
-from madp_gym.engine.native.structs import Floats, Ints, Struct, method
+from madp_gym.engine.native.structs import Struct, method
 from madp_gym.engine.noise.schedule import NoiseSchedule, starts
 from madp_gym.memory import require_memory
 

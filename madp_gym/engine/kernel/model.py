@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from madp_gym.engine.native.jit import inlined, kernel
+from madp_gym.arraytypes import Bytes, Ints
+from madp_gym.engine.kernel.packed import PackedNoise
+from madp_gym.engine.native.jit import inlined
 from madp_gym.engine.native.pointers import at, copy
 from madp_gym.engine.native.random import below, uniform
-from madp_gym.engine.native.structs import Bytes, Floats, Ints, Struct, method
-from madp_gym.engine.noise.schedule import PackedNoise
+from madp_gym.engine.native.structs import Struct, method
 from madp_gym.engine.rules.query import (
     DECIDE,
     MASK,
@@ -159,43 +160,3 @@ def _invert(noise: PackedNoise, row: int, draw: float) -> int:
     while entry < last and noise.cumulative[entry] <= draw:
         entry += 1
     return entry
-
-
-@kernel
-def ask(model: Model, question: int, t: int, state: Ints, action: int) -> None:
-    model.query.about(t, at(state, 0))
-    model.query.ask(question, action)
-
-
-@kernel
-def fill_masks(model: Model, t: int, states: Ints, masks: Bytes) -> None:
-    for row in range(len(states)):
-        mask = model.feasible_mask(t, at(states, row * model.ndim))
-        copy(mask, at(masks, row * model.n_actions), model.n_actions)
-
-
-@kernel
-def fill_terminal(model: Model, states: Ints, rewards: Floats) -> None:
-    for row in range(len(states)):
-        rewards[row] = model.terminal_reward(at(states, row * model.ndim))
-
-
-@kernel
-def repair_all(model: Model, t: int, states: Ints, actions: Ints) -> None:
-    for row in range(len(states)):
-        actions[row] = model.repaired(t, at(states, row * model.ndim), actions[row])
-
-
-@kernel
-def draw_actions(model: Model, t: int, states: Ints, keys: Ints, actions: Ints) -> None:
-    for row in range(len(states)):
-        actions[row] = model.random_action(t, at(states, row * model.ndim), keys[row])
-
-
-@kernel
-def step_all(
-    model: Model, t: int, states: Ints, actions: Ints, keys: Ints, out: Ints, rewards: Floats
-) -> None:
-    for row in range(len(states)):
-        state, following = at(states, row * model.ndim), at(out, row * model.ndim)
-        rewards[row] = model.step(t, state, actions[row], keys[row], following)

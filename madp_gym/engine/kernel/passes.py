@@ -8,10 +8,10 @@ read once and written once, however many factors there are.
 import threading
 from collections.abc import Sequence
 
+from madp_gym.arraytypes import Floats
 from madp_gym.engine.kernel.plan import Plan, make_plan
 from madp_gym.engine.native.jit import inner, kernel
 from madp_gym.engine.native.pointers import at
-from madp_gym.engine.native.structs import Floats
 from madp_gym.engine.native.tiles import PANEL, across_rows, eight_rows, four_rows, one_row
 from madp_gym.engine.noise.chain import Link
 from madp_gym.engine.threads import in_parallel

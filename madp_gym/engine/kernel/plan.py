@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from madp_gym.engine.native.structs import Floats, Ints, Struct
+from madp_gym.arraytypes import Floats, Ints
+from madp_gym.engine.native.structs import Struct
 from madp_gym.engine.native.tiles import PANEL, TALL
 from madp_gym.engine.noise.chain import Link
 from madp_gym.engine.noise.schedule import joined, starts

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
+from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.kernel.model import Model
 from madp_gym.engine.native.jit import inlined, inner
 from madp_gym.engine.native.pointers import address_of, at
-from madp_gym.engine.native.structs import Floats, Ints, Struct, method
+from madp_gym.engine.native.structs import Struct, method
 from madp_gym.engine.noise.schedule import NoiseSchedule, starts
 from madp_gym.memory import require_memory
 

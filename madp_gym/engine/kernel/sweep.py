@@ -1,75 +1,50 @@
 """Backing up every state of a period at once."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from madp_gym.engine.kernel.model import Model, ask, fill_terminal
+from madp_gym.arraytypes import Floats, Ints
+from madp_gym.engine.backend import Definition
+from madp_gym.engine.kernel.batches import ask
+from madp_gym.engine.kernel.model import Model
+from madp_gym.engine.kernel.passes import Passes
 from madp_gym.engine.native.jit import callback, inner, kernel
 from madp_gym.engine.native.pointers import at, call, floats_at
-from madp_gym.engine.native.structs import Floats, Ints
-from madp_gym.engine.rules.query import CANDIDATES, DECIDE, TILE, Span, beats, span_at
+from madp_gym.engine.rules.query import CANDIDATES, DECIDE, MASK, TILE, Span, beats, span_at
 from madp_gym.engine.threads import in_parallel
 from madp_gym.errors import ProblemError
 from madp_gym.memory import aligned_floats
 
-if TYPE_CHECKING:
-    from madp_gym.problem import Problem
-
 _TASK_STATES = 2**19
 
 
-def policy_dtype(problem: "Problem") -> Any:
-    return np.min_scalar_type(problem.n_actions - 1)
+class KernelSweep:
+    """The Bellman operator on flat tables. `engine` is the address of the rules' own loop."""
 
-
-def workspace_bytes(problem: "Problem") -> int:
-    """The memory that a `Sweep` takes: one table for each distinct noise of a period."""
-    schedule = problem._dynamics.schedule
-    is_noisy = np.array([len(noise) > 0 for noise in schedule.noises])
-    periods = schedule.choice[:1] if schedule.choice.strides[0] == 0 else schedule.choice
-    tables = max(is_noisy[np.unique(row)].sum() for row in periods)
-    spare = any(sum(len(f.axes) > 1 for f in noise) > 1 for noise in schedule.noises)
-    return 8 * problem.grid.size * int(tables + spare)
-
-
-def terminal_table(problem: "Problem") -> Floats:
-    """The terminal contribution of every state, flat."""
-    table, dynamics = aligned_floats(problem.grid.size), problem._dynamics
-
-    def task(first: int, stop: int) -> None:
-        dynamics.run(fill_terminal, problem.grid.states(np.arange(first, stop)), table[first:stop])
-
-    if dynamics.has_terminal:
-        in_parallel(task, len(table), 2**14, serial=not dynamics.is_compiled)
-    return table
-
-
-class Sweep:
-    """The Bellman operator on flat tables. The caller has checked `workspace_bytes`."""
-
-    def __init__(self, problem: "Problem") -> None:
-        self._problem, self._dynamics = problem, problem._dynamics
+    def __init__(
+        self,
+        definition: Definition,
+        thread_model: Callable[[], Model],
+        passes: Callable[[int], list[Passes]],
+        engine: int,
+        is_fast: bool,
+    ) -> None:
+        self._definition, self._thread_model, self._passes = definition, thread_model, passes
+        self._engine, self._is_fast = engine, is_fast
         self._averages: list[Floats] = []
-
-    def optimal(self, t: int, following: Floats, values: Floats, policy: Any) -> None:
-        """Fill `values` and `policy` from the next period's values."""
-        self._run(t, following, values, policy, follow=False)
-
-    def follow(self, t: int, following: Floats, values: Floats, policy: Any) -> None:
-        """Fill `values` for a given policy of feasible actions."""
-        self._run(t, following, values, policy, follow=True)
 
     def _average(self, t: int, following: Floats) -> Ints:
         """Average out each noise of period t, and return the table's address for each action."""
-        choice = self._dynamics.schedule.choice[t]
+        choice = self._definition.noise.choice[t]
         addresses, used = np.full(len(choice), following.ctypes.data), 0
         if following[0] == following[-1] and not np.ptp(following):
             return addresses  # a constant, such as no terminal reward, is its own average
         for noise in np.unique(choice).tolist():
             source = following
-            for passes in self._dynamics.passes(noise):
+            for passes in self._passes(noise):
                 if used == len(self._averages):
                     self._averages.append(aligned_floats(len(following)))
                 target = self._averages[used] if source is following else np.empty(len(following))
@@ -79,9 +54,9 @@ class Sweep:
             used += source is not following
         return addresses
 
-    def _run(self, t: int, following: Floats, values: Floats, policy: Any, *, follow: bool) -> None:
-        problem, dynamics, grid = self._problem, self._dynamics, self._problem.grid
-        engine, tables = dynamics.sweep_engine(), self._average(t, following)
+    def run(self, t: int, following: Floats, values: Floats, policy: Any, follow: bool) -> None:
+        rules, discount = self._definition.rules, self._definition.discount
+        grid, engine, tables = rules.grid, self._engine, self._average(t, following)
         # Decisions mostly move the first axis. Taking a tile at all of its levels before the
         # next tile finds their successors in cache.
         n_slabs = grid.shape[0] if grid.strides[0] >= 4 * TILE else 1
@@ -89,26 +64,28 @@ class Sweep:
         tile = TILE // grid.shape[-1] * grid.shape[-1] or TILE
 
         def task(first: int, stop: int) -> None:
-            model = dynamics.model
-            span = Span(query=model.query, t=t, discount=problem.discount, tables=tables)
+            model = self._thread_model()
+            span = Span(query=model.query, t=t, discount=discount, tables=tables)
             span.strides = model.strides
             span.follow = follow
             span.actions = np.empty(tile, np.int64)
             failed = model.run(_back_up, span, engine, values, policy, first, stop, tile, slab)
             if failed >= 0:
-                _explain(problem, model, t, range(failed, failed + span.count))
+                _explain(model, t, grid.states(range(failed, failed + span.count)))
 
-        per_task = min(2 * _TASK_STATES // min(problem.n_actions, 64), grid.size // 4 + TILE)
-        step = tile * max(per_task // (n_slabs * tile), 1) if dynamics.is_compiled else tile
-        in_parallel(task, slab, step, serial=not dynamics.is_compiled)
+        per_task = min(2 * _TASK_STATES // min(rules.n_actions, 64), grid.size // 4 + TILE)
+        step = tile * max(per_task // (n_slabs * tile), 1) if self._is_fast else tile
+        in_parallel(task, slab, step, serial=not self._is_fast)
 
 
-def _explain(problem: "Problem", model: Model, t: int, numbers: range) -> None:
-    if model.query.error is not None:
+def _explain(model: Model, t: int, states: Ints) -> None:
+    query = model.query
+    if query.error is not None:
         raise model.fault()
-    for state in problem.grid.states(numbers):
+    for state in states:
         model.run(ask, model, CANDIDATES, t, state, 0)
-        for action in problem.feasible_actions(t, state).tolist():
+        model.run(ask, model, MASK, t, state, 0)
+        for action in np.flatnonzero(query.mask).tolist():
             model.run(ask, model, DECIDE, t, state, action)
     raise ProblemError(f"the sweep fails at t={t}: the values overflow, or the rules are not pure")
 

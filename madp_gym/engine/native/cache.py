@@ -48,4 +48,5 @@ class _Locator:
         return "0"
 
 
-caching.CacheImpl._locator_classes.insert(0, _Locator)
+_locators: Any = caching.CacheImpl._locator_classes  # noqa: SLF001 (numba has no other hook)
+_locators.insert(0, _Locator)

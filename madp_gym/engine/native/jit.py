@@ -6,7 +6,10 @@ may allocate: reference counting is off, so callers pass in all the memory that 
 
 import functools
 import hashlib
+import re
 import sys
+import threading
+import time
 import types
 import warnings
 from collections.abc import Callable
@@ -18,6 +21,7 @@ import numpy as np
 from numba import extending
 from numba.core import event
 
+from madp_gym.engine import activity
 from madp_gym.engine.native.cache import keep_in_cache_folder
 from madp_gym.engine.native.interrupts import InterruptGate
 
@@ -26,8 +30,35 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # An intrinsic is called without its first parameter, which type checkers do not expect.
 intrinsic: Callable[[Any], Any] = extending.intrinsic
 
+_COMPILES = re.compile(rb"engine\.native|numba|^[A-Z_, ]*(TOLERANCE|TIE|MOST_AXES) =", re.MULTILINE)
+
 NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
+
+
+class _Timer(threading.local, event.Listener):
+    depth, began = 0, 0.0
+
+    def on_start(self, lock: Any) -> None:
+        self.began, self.depth = self.began if self.depth else time.perf_counter(), self.depth + 1
+
+    def on_end(self, lock: Any) -> None:
+        self.depth -= 1
+        if not self.depth:
+            activity.compile_clock.seconds += time.perf_counter() - self.began
+
+
+class _Announcer(event.Listener):
+    def on_start(self, compilation: Any) -> None:
+        for listener in activity.compile_listeners:
+            listener()
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compiler_lock", _Timer())
+event.register("numba:compile", _Announcer())
 
 
 def inner(function: Function) -> Function:
@@ -45,13 +76,13 @@ def digest(*parts: object) -> str:
 
 @functools.cache
 def source_stamp(package: str) -> str:
-    """A hash of a package's source.
+    """A hash of the files of a package that hold compiled code or its constants.
 
     numba notices a change only in the file of the cached function itself, not in its callees.
     """
     file = getattr(sys.modules[package], "__file__", None)
     sources = (path.read_bytes() for path in sorted(Path(file or ".").parent.rglob("*.py")))
-    return digest([hashlib.sha256(text).digest() for text in sources])
+    return digest([hashlib.sha256(text).digest() for text in sources if _COMPILES.search(text)])
 
 
 def renamed(function: Callable[..., Any], *identity: object) -> Callable[..., Any]:

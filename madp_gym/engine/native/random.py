@@ -1,20 +1,8 @@
-"""Random numbers addressed by key, built on the SplitMix64 mixing function.
-
-A draw is a pure function of (key, slot). So results do not depend on how work is split among
-threads, policies share common random numbers, and a learner's random state is two integers.
-"""
-
-from typing import Any
+"""The keyed random numbers of `engine.keys`, for compiled code."""
 
 import numpy as np
 
-from madp_gym.arguments import whole
 from madp_gym.engine.native.jit import inlined
-
-
-def new_seed(seed: Any) -> int:
-    """Check a user's seed, or draw one for None."""
-    return int(np.random.default_rng().integers(2**62)) if seed is None else whole("seed", seed)
 
 
 @inlined
@@ -35,7 +23,3 @@ def uniform(key: int, slot: int) -> float:
 def below(key: int, slot: int, count: int) -> int:
     """A whole number in [0, count)."""
     return int(uniform(key, slot) * count)
-
-
-def random_keys(rng: np.random.Generator, shape: Any) -> Any:
-    return rng.integers(2**63, size=shape, dtype=np.int64)

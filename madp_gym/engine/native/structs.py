@@ -23,13 +23,9 @@ from numba.extending import (
     register_model,
     unbox,
 )
-from numpy.typing import NDArray
 
+from madp_gym.arraytypes import Bytes, Floats, Ints
 from madp_gym.engine.native.jit import OPTIONS, Function, intrinsic
-
-Ints = NDArray[np.int64]
-Floats = NDArray[np.float64]
-Bytes = NDArray[np.uint8]
 
 _ELEMENTS = {Ints: types.int64, Floats: types.float64, Bytes: types.uint8}
 _SCALARS = {int: types.int64, float: types.float64}
@@ -90,10 +86,10 @@ class _Scalar:
         self.index, self.kind = index, kind
 
     def __get__(self, instance: Any, owner: type) -> Any:
-        return self if instance is None else instance._words[self.kind][self.index]
+        return self if instance is None else instance.words[self.kind][self.index]
 
     def __set__(self, instance: Any, value: Any) -> None:
-        instance._words[self.kind][self.index] = self.kind(value)
+        instance.words[self.kind][self.index] = self.kind(value)
 
 
 class _Reference:
@@ -109,7 +105,7 @@ class _Reference:
         if self.element and (value.dtype != str(self.element) or not value.flags.c_contiguous):
             raise TypeError(f"{self.name} must be a contiguous {self.element} array")
         address = value.ctypes.data if self.element else value.address
-        instance._words[int][self.index], instance.__dict__[self.name] = address, value
+        instance.words[int][self.index], instance.__dict__[self.name] = address, value
 
 
 def _field_type(kind: Any) -> types.Type:
@@ -158,7 +154,7 @@ class Struct:
     def __init__(self, **fields: Any) -> None:
         block = np.zeros(len(self._numba_type_.fields), np.int64)
         self.address = block.ctypes.data
-        self._words = {int: block.data, float: block.view(np.float64).data}
+        self.words = {int: block.data, float: block.view(np.float64).data}
         for name, value in fields.items():
             setattr(self, name, value)
 

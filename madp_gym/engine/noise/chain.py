@@ -12,7 +12,8 @@ import numpy as np
 import scipy.sparse
 
 from madp_gym.engine.noise.schedule import NoiseSchedule
-from madp_gym.problem.noise import Factor, clipped_steps
+from madp_gym.engine.space import Factor
+from madp_gym.memory import require_memory
 
 # A term is dropped only if it moves less probability than this.
 _NEGLIGIBLE_MASS = 1e-13
@@ -85,3 +86,13 @@ def chains(schedule: NoiseSchedule, noise: int) -> list[list[Link]]:
     return [
         _chain(schedule, s, singles if k == 0 else []) for k, s in enumerate(stencils) if factors
     ]
+
+
+def clipped_steps(size: int, steps: Any, weights: Any) -> Any:
+    """The sparse matrix that puts `weights[k]` on `clip(level + steps[k])` in each row."""
+    require_memory(64 * size * len(steps), f"noise with {len(steps):,} steps on {size:,} levels")
+    levels = np.repeat(np.arange(size), len(steps))
+    targets = np.clip(levels + np.tile(steps, size), 0, size - 1)
+    matrix = scipy.sparse.csr_array((np.tile(weights, size), (levels, targets)), (size, size))
+    matrix.eliminate_zeros()
+    return matrix

@@ -2,45 +2,19 @@
 
 import functools
 import math
+import types
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from madp_gym.arguments import whole
-from madp_gym.engine.native.structs import Floats, Ints, Struct
+from madp_gym.arraytypes import Floats, Ints
+from madp_gym.engine.space import Factor, Grid
 from madp_gym.errors import ProblemError
 from madp_gym.memory import require_memory
-from madp_gym.problem.grid import Grid
-from madp_gym.problem.noise import Factor
 
 NoiseRule = Iterable[Factor] | Factor | Mapping[int, Any] | Callable[[int, int], Any]
-
-
-class PackedNoise(Struct):
-    """All factors in flat arrays. Every `*_start` array delimits runs of the one after it.
-
-    A factor has parts, one for each of its axes. A one-axis factor has a row of outcomes
-    (`target`, `weight`) for each level. A stencil has one row, with no targets: its outcomes are
-    the combinations of its parts' steps, in C order. In a row of n outcomes, `guide[i]` is the
-    one that the uniform draw i/n selects, so that sampling need not search.
-    """
-
-    choice: Ints
-    period_stride: int
-    factor_start: Ints
-    factor: Ints
-    part_start: Ints
-    axis: Ints
-    step_start: Ints
-    step: Ints
-    first_row: Ints
-    row_start: Ints
-    target: Ints
-    weight: Floats
-    cumulative: Floats
-    guide: Ints
-    is_noisy: Ints
 
 
 def starts(lengths: Iterable[int]) -> Ints:
@@ -83,7 +57,7 @@ class NoiseSchedule:
 
     def _number(self, given: Any) -> int:
         factors = tuple(given) if isinstance(given, Iterable) else (given,) * (given is not None)
-        if not all(isinstance(factor, Factor) for factor in factors):
+        if not all(hasattr(factor, "identity") for factor in factors):
             raise ProblemError(f"noise is a list of Shift, AxisMatrix or Stencil, got {given!r}")
         key = tuple(factor.identity for factor in factors)
         if key not in self._numbers:
@@ -101,8 +75,8 @@ class NoiseSchedule:
                 raise ProblemError(f"two noise factors act on {name!r}; combine them into one")
         for factor in factors:
             if len(factor.axes) == 1 and factor.identity not in self.matrices:
-                size = self.grid.shape[self.axes_of(factor)[0]]
-                self.matrices[factor.identity] = factor.matrix(size)
+                axis = self.grid.axes[self.axes_of(factor)[0]]
+                self.matrices[factor.identity] = factor.matrix(axis)
 
     def outcome_counts(self, noise: int) -> list[int]:
         """The most outcomes that each factor of a noise has from any one state."""
@@ -117,6 +91,14 @@ class NoiseSchedule:
     def most_outcomes(self) -> int:
         return max(math.prod(self.outcome_counts(noise)) for noise in range(len(self.noises)))
 
+    @functools.cached_property
+    def most_tables(self) -> int:
+        """The most tables that averaging over the noises of one period takes."""
+        is_noisy = np.array([len(noise) > 0 for noise in self.noises])
+        periods = self.choice[:1] if self.choice.strides[0] == 0 else self.choice
+        spare = any(sum(len(f.axes) > 1 for f in noise) > 1 for noise in self.noises)
+        return int(max(is_noisy[np.unique(row)].sum() for row in periods) + spare)
+
     def _rows(self, factor: Factor) -> tuple[Any, Any, Any]:
         """A factor's row lengths, targets and weights."""
         if len(factor.axes) > 1:
@@ -126,7 +108,8 @@ class NoiseSchedule:
         return np.diff(matrix.indptr), matrix.indices, matrix.data
 
     @functools.cached_property
-    def packed(self) -> PackedNoise:
+    def packed(self) -> types.SimpleNamespace:
+        """All factors in the flat arrays that `kernel.packed` describes."""
         factors = {factor.identity: factor for noise in self.noises for factor in noise}
         numbers = {identity: number for number, identity in enumerate(factors)}
         rows = [self._rows(factor) for factor in factors.values()]
@@ -138,7 +121,7 @@ class NoiseSchedule:
         weight = joined((weights for _, _, weights in rows), np.float64)
         cumulative, guide = _sampling_tables(lengths, weight)
         is_constant = self.choice.strides[0] == 0
-        return PackedNoise(
+        return types.SimpleNamespace(
             choice=np.array(self.choice[0] if is_constant else self.choice),
             period_stride=0 if is_constant else self.choice.shape[1],
             factor_start=starts(map(len, self.noises)),

@@ -6,7 +6,8 @@ from typing import Any
 
 from madp_gym.engine.native.interrupts import InterruptGate
 from madp_gym.engine.rules.interpreted import Interpreter
-from madp_gym.engine.rules.query import Query, Rules
+from madp_gym.engine.rules.query import Query
+from madp_gym.engine.rules.ruleset import Rules
 
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
 

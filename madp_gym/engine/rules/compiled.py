@@ -14,7 +14,7 @@ import numpy as np
 from madp_gym.engine.native.jit import callback
 from madp_gym.engine.rules import loops
 from madp_gym.engine.rules.levels import level_by_offset, level_by_search
-from madp_gym.engine.rules.query import Rules
+from madp_gym.engine.rules.ruleset import Rules
 from madp_gym.engine.rules.translate import Translator, Untranslatable, without_yield
 
 

@@ -5,14 +5,15 @@ It is the reference for the compiled engine, and replays that engine's faults to
 
 import inspect
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from madp_gym.arguments import PROBABILITY_TOLERANCE
 from madp_gym.engine.rules import query as questions
-from madp_gym.engine.rules.query import LEAST_WEIGHT, Query, Rules
+from madp_gym.engine.rules.query import Query
+from madp_gym.engine.rules.ruleset import GOES_ON, LEAST_WEIGHT, Rules
 from madp_gym.errors import ProblemError
 
 
@@ -178,20 +179,7 @@ class Interpreter:
             raise self._fail(f"simulate must return (next_state, reward), got {result!r}", action)
         self.query.posts[0] = self._locate(result[0], action, nearest=True)
         self.query.reward = self._amount(result[1], action)
-        self.query.ending = result[2] if self.rules.restart else questions.GOES_ON
+        self.query.ending = result[2] if self.rules.restart else GOES_ON
 
     def _start(self) -> None:
         self.query.posts[0] = self._locate(self._call("restart", self._keyed_rng()), None)
-
-
-def check_signature(name: str, function: Callable[..., Any], parameters: str) -> None:
-    """Refuse a rule that cannot be called with these comma-separated parameters."""
-    if not callable(function):
-        raise TypeError(f"{name} must be a function of ({parameters}), got {function!r}")
-    try:
-        inspect.signature(function).bind(*parameters.split(","))
-    except TypeError:
-        found = inspect.signature(function)
-        raise TypeError(f"{name} must take ({parameters}), but it takes {found}") from None
-    except ValueError:
-        pass  # some built-in callables have no signature to check

@@ -6,7 +6,7 @@ import numpy as np
 from numba.core import types
 from numba.extending import overload
 
-from madp_gym.problem.grid import LEVEL_TOLERANCE
+from madp_gym.engine.space import LEVEL_TOLERANCE
 
 
 def as_tuple(state: Any) -> Any:

@@ -17,9 +17,7 @@ from madp_gym.engine.rules.levels import as_tuple
 from madp_gym.engine.rules.query import (
     CANDIDATES,
     DECIDE,
-    LEAST_WEIGHT,
     MASK,
-    MOST_OUTCOMES,
     REPAIR,
     TILE,
     Query,
@@ -28,6 +26,7 @@ from madp_gym.engine.rules.query import (
     query_at,
     span_at,
 )
+from madp_gym.engine.rules.ruleset import LEAST_WEIGHT, MOST_OUTCOMES
 
 two_floats = on_stack(numba.float64, 2)
 row_floats, row_ints = on_stack(numba.float64, TILE), on_stack(numba.int64, TILE)

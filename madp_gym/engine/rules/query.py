@@ -1,18 +1,16 @@
 """The record through which kernels put questions to a problem's rules."""
 
-import dataclasses
-import functools
-import inspect
 import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from madp_gym.arraytypes import Bytes, Floats, Ints
 from madp_gym.engine.native.jit import inlined
 from madp_gym.engine.native.pointers import call, copy
-from madp_gym.engine.native.structs import Bytes, Floats, Ints, Struct, caster, method
-from madp_gym.problem.grid import Grid
+from madp_gym.engine.native.structs import Struct, caster, method
+from madp_gym.engine.rules.ruleset import MOST_OUTCOMES, TIE, Rules
 
 # Each question, and the fields that hold its answer.
 DECIDE = 0  # carried, reward, count, weights, posts
@@ -23,38 +21,8 @@ TERMINAL = 4  # reward
 SIMULATE = 5  # carried, reward, posts, ending
 START = 6  # posts
 
-GOES_ON, TERMINATED, TRUNCATED = 0, 1, 2
-
-MOST_OUTCOMES = 2**16
 # The most states in a `Span`. It holds whole rows of the grid, unless a row is longer than this.
 TILE = 2**11
-# 1 - p can round to just below zero.
-LEAST_WEIGHT = -1e-12
-# Action values this close, relative to their size, differ by rounding only.
-TIE = 1e-12
-
-
-@dataclasses.dataclass(frozen=True)
-class Rules:
-    """The functions that define a problem. `Problem` documents them."""
-
-    grid: Grid
-    n_actions: int
-    sign: float = 1.0
-    reward: Callable[..., Any] | None = None
-    post_state: Callable[..., Any] | None = None
-    terminal: Callable[..., Any] | None = None
-    feasible: Callable[..., Any] | None = None
-    candidates: Callable[..., Any] | None = None
-    override: Callable[..., Any] | None = None
-    repair: Callable[..., Any] | None = None
-    simulate: Callable[..., Any] | None = None
-    restart: Callable[..., Any] | None = None
-
-    @functools.cached_property
-    def yields_outcomes(self) -> bool:
-        function: Any = getattr(self.post_state, "py_func", self.post_state)
-        return any(map(inspect.isgeneratorfunction, (function, type(function).__call__)))
 
 
 class RuleFault(Exception):

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from madp_gym.engine.rules.interpreted import Interpreter
-from madp_gym.engine.rules.query import CANDIDATES, DECIDE, TERMINAL, Query, Rules
+from madp_gym.engine.rules.query import CANDIDATES, DECIDE, TERMINAL, Query
+from madp_gym.engine.rules.ruleset import Rules
 from madp_gym.errors import ProblemError
 
 _N_STATES, _MOST_OUTCOMES = 8, 1024

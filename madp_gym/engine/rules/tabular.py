@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.native.jit import callback, inner
-from madp_gym.engine.native.structs import Floats, Ints, Struct, caster
+from madp_gym.engine.native.structs import Struct, caster
 from madp_gym.engine.rules.query import CANDIDATES, DECIDE, MASK, REPAIR, Query, query_at
 
 

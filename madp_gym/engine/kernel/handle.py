@@ -1,0 +1,217 @@
+"""A problem for compiled loops, and the backend that runs on them."""
+
+import contextlib
+import functools
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from madp_gym.arraytypes import Bools, Floats, Ints
+from madp_gym.engine.backend import Definition, Outcomes, Step
+from madp_gym.engine.kernel import batches
+from madp_gym.engine.kernel.box import Box
+from madp_gym.engine.kernel.model import Model
+from madp_gym.engine.kernel.packed import PackedNoise
+from madp_gym.engine.kernel.passes import Passes
+from madp_gym.engine.kernel.support import Support
+from madp_gym.engine.kernel.sweep import KernelSweep, sweep_by_queries
+from madp_gym.engine.noise.chain import chains
+from madp_gym.engine.rules.callback import PythonEngine
+from madp_gym.engine.rules.compiled import CompiledRules
+from madp_gym.engine.rules.interpreted import Interpreter
+from madp_gym.engine.rules.query import Query, RuleFault
+from madp_gym.engine.rules.spot_check import take_probes
+from madp_gym.engine.rules.translate import Untranslatable
+from madp_gym.engine.threads import in_timed_chunks
+from madp_gym.errors import SlowRulesWarning
+from madp_gym.memory import require_memory
+
+
+class Handle:
+    """Gives each thread a `Model` and a `Box`, and runs kernels on them.
+
+    Kernels check nothing, so whoever calls `run` has checked the arguments.
+    """
+
+    def __init__(self, definition: Definition) -> None:
+        self.definition, self._rules = definition, definition.rules
+        self._local = threading.local()
+        self._passes: dict[int, list[Passes]] = {}
+        self._compiled: CompiledRules | None = None
+        self._obstacle, self._is_settled = "", False
+        self.table: Any = None
+        if definition.may_compile and definition.has_kernel:
+            try:
+                self._compiled = CompiledRules(self._rules)
+                self._probes = take_probes(self._rules, definition.horizon or 1)
+            except Untranslatable as obstacle:
+                self._obstacle = str(obstacle)
+
+    @property
+    def is_fast(self) -> bool:
+        """Whether the rules run as machine code. The first call compiles them."""
+        if not self._is_settled:
+            if self._compiled:
+                try:
+                    self._compare_with_python(self._compiled)
+                except Untranslatable as obstacle:
+                    self._compiled, self._obstacle = None, str(obstacle)
+            self._is_settled = True
+            if self._obstacle:
+                notice = "this problem's functions run as plain Python, which is far slower"
+                warnings.warn(f"{notice}: {self._obstacle}", SlowRulesWarning, stacklevel=2)
+        return self._compiled is not None or self.table is not None
+
+    @property
+    def model(self) -> Model:
+        """The calling thread's model."""
+        if not hasattr(self._local, "model"):
+            self._local.model = self.new_model()
+        return self._local.model
+
+    @property
+    def box(self) -> Box:
+        """The calling thread's workspace for expectations."""
+        if not hasattr(self._local, "box"):
+            noise = self.definition.noise
+            self._local.box = Box.for_successors(Support(self.model, noise), noise)
+        return self._local.box
+
+    def new_model(self) -> Model:
+        if self.table is not None:
+            from madp_gym.engine.rules import tabular
+
+            query = Query(self._rules, self.table.longest_row)
+            query.engine, query.data = tabular.engine().address, self.table.address
+            return self._model_for(query)
+        query = Query(self._rules)
+        if self.is_fast and self._compiled:
+            query.engine = self._compiled.answer.address
+        else:
+            PythonEngine(self._rules, query)
+        return self._model_for(query)
+
+    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a kernel whose first argument is the model."""
+        model = self.model
+        return model.run(function, model, *arguments)
+
+    def passes(self, noise: int) -> list[Passes]:
+        if noise not in self._passes:
+            shape, schedule = self._rules.grid.shape, self.definition.noise
+            self._passes[noise] = [Passes(shape, links) for links in chains(schedule, noise)]
+        return self._passes[noise]
+
+    def sweep_engine(self) -> int:
+        compiled = self._compiled if self.is_fast else None
+        return (compiled.sweep if compiled else sweep_by_queries()).address
+
+    def _compare_with_python(self, compiled: CompiledRules) -> None:
+        query = Query(self._rules)
+        query.engine = compiled.answer.address
+        model = self._model_for(query)
+        for probe in self._probes:
+            with contextlib.suppress(RuleFault):
+                batches.ask(model, probe.question, probe.t, probe.state, probe.action)
+            if not probe.agrees_with(query):
+                place = self._rules.grid.describe(probe.state)
+                raise Untranslatable(
+                    f"compiled, they give another result at ({place}). Either numba's arithmetic "
+                    "differs there, or they draw random numbers"
+                )
+
+    @functools.cached_property
+    def _noise(self) -> PackedNoise:
+        return PackedNoise(**vars(self.definition.noise.packed))
+
+    def _model_for(self, query: Query) -> Model:
+        definition, rules, grid = self.definition, self._rules, self._rules.grid
+        return Model(
+            Interpreter(rules, query).answer,
+            query=query,
+            noise=self._noise,
+            ndim=grid.ndim,
+            shape=np.array(grid.shape),
+            strides=np.array(grid.strides),
+            initial_state=definition.starts.states[0],
+            n_actions=rules.n_actions,
+            horizon=definition.horizon or 0,
+            discount=definition.discount,
+            has_kernel=definition.has_kernel,
+            has_terminal=rules.terminal is not None,
+            has_constraints=rules.feasible is not None,
+            is_external=rules.restart is not None,
+        )
+
+    # The `Backend` protocol.
+
+    def feasible(self, t: int, states: Ints) -> Bools:
+        masks = np.empty((len(states), self._rules.n_actions), np.uint8)
+        self.run(batches.fill_masks, t, states, masks)
+        return masks.view(bool)
+
+    def candidates(self, t: int, states: Ints) -> Bools:
+        listed = np.zeros((len(states), self._rules.n_actions), np.uint8)
+        self.run(batches.mark_candidates, t, states, listed)
+        return listed.view(bool)
+
+    def repair(self, t: int, states: Ints, actions: Ints) -> Ints:
+        actions = actions.copy()
+        self.run(batches.repair_all, t, states, actions)
+        return actions
+
+    def random_actions(self, t: int, states: Ints, keys: Ints) -> Ints:
+        actions = np.empty(len(states), np.int64)
+        self.run(batches.draw_actions, t, states, keys, actions)
+        return actions
+
+    def sample(self, t: int, states: Ints, actions: Ints, keys: Ints) -> Step:
+        following, rewards = np.empty_like(states), np.empty(len(states))
+        ended = np.empty(len(states), np.uint8)
+        self.run(batches.step_all, t, states, actions, keys, following, rewards, ended)
+        return Step(following, rewards, ended.view(bool))
+
+    def add_noise(self, noises: Ints, posts: Ints, keys: Ints) -> Ints:
+        following = posts.copy()
+        self.run(batches.add_noise, noises, keys, following)
+        return following
+
+    def decide(self, t: int, states: Ints, actions: Ints) -> Outcomes:
+        n, ndim = states.shape
+        rewards, (carried, counts) = np.empty(n), np.zeros((2, n), np.int64)
+        posts, weights = np.empty((n, ndim), np.int64), np.empty(n)
+        done = used = 0
+        while done < n:
+            if done or counts[0]:  # the last call ran out of room
+                room = used + int(1.1 * (n - done) * counts[: done + 1].mean()) + counts[done]
+                require_memory(16 * (ndim + 2) * int(room), f"listing {room:,} outcomes")
+                posts = np.concatenate([posts[:used], np.empty((room - used, ndim), np.int64)])
+                weights = np.concatenate([weights[:used], np.empty(room - used)])
+            rest = (array[done:] for array in (states, actions, rewards, carried, counts))
+            done += self.run(batches.decide_all, t, *rest, posts[used:], weights[used:])
+            used = int(counts[:done].sum())
+        rows = np.repeat(np.arange(n), counts)
+        return Outcomes(rewards, carried, rows, posts[:used], weights[:used])
+
+    def terminal_rewards(self, states: Ints) -> Floats:
+        rewards = np.empty(len(states))
+        self.run(batches.fill_terminal, states, rewards)
+        return rewards
+
+    def expect(self, t: int, states: Ints, actions: Ints, table: Floats) -> tuple[Floats, Floats]:
+        rewards, means = np.empty((2, len(states)))
+
+        def task(first: int, stop: int) -> None:
+            pairs = states[first:stop], actions[first:stop]
+            results = rewards[first:stop], means[first:stop]
+            self.run(batches.expect_all, self.box.support, t, *pairs, table, *results)
+
+        in_timed_chunks(task, len(states), serial=not self.is_fast)
+        return rewards, means
+
+    def sweep(self) -> KernelSweep:
+        is_fast, engine = self.is_fast, self.sweep_engine()
+        return KernelSweep(self.definition, lambda: self.model, self.passes, engine, is_fast)

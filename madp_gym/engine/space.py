@@ -1,0 +1,52 @@
+"""What the engine needs of a grid and of a noise factor. `madp_gym.problem` provides both."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from madp_gym.arraytypes import Ints
+
+# A computed value this close to a level, relative to the spacing, is that level.
+LEVEL_TOLERANCE = 1e-6
+MOST_AXES = 64
+
+
+class Axis(Protocol):
+    name: str
+    values: NDArray[Any]
+    is_numeric: bool
+    tolerance: float
+
+    def __len__(self) -> int: ...
+    def level(self, value: Any) -> int: ...
+    def nearest_level(self, value: Any) -> int: ...
+
+
+class Grid(Protocol):
+    names: tuple[str, ...]
+    shape: tuple[int, ...]
+    directions: tuple[int, ...]
+    ndim: int
+    size: int
+
+    @property
+    def axes(self) -> Sequence[Axis]: ...
+    @property
+    def strides(self) -> tuple[int, ...]: ...
+    def describe(self, state: Any) -> str: ...
+    def check_states(self, states: Ints) -> Ints: ...
+    def number(self, states: Ints) -> Ints: ...
+    def states(self, numbers: Any) -> Ints: ...
+    def sample(self, rng: np.random.Generator, count: int) -> Ints: ...
+
+
+class Factor(Protocol):
+    axes: tuple[str, ...]
+    probabilities: Any
+    steps: tuple[Any, ...]
+
+    @property
+    def identity(self) -> bytes: ...
+    def matrix(self, axis: Any) -> Any: ...
