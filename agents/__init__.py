@@ -1,17 +1,17 @@
 """Exact solvers, learners and evaluation for the problems of `madp_gym`."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from agents.base import Agent, load
-from agents.callbacks import Callback, Checkpoint, CurvePoint, Evaluate, StopEarly
+from agents.callbacks import Checkpoint, Evaluate, StopEarly
 from agents.exact.backward_dp import BackwardDP
+from agents.exact.choice import solve
 from agents.exact.value_iteration import ValueIteration
 from agents.files.export import export_csv
 from agents.files.plots import plot_slices
 from agents.files.zip_format import LoadError
-from agents.learners.api import API
-from agents.learners.fitted import FittedMonotoneADP
-from agents.learners.kbrl import KBRL
-from agents.learners.monotone_adp import AVI, MonotoneADP
-from agents.learners.q_learning import QLearning
+from agents.learners.custom import CustomAgent
 from agents.learners.stepsizes import Constant, GeorgePowell, Harmonic
 from agents.scoring.bound import optimality_bound
 from agents.scoring.evaluation import (
@@ -21,10 +21,32 @@ from agents.scoring.evaluation import (
     percent_of_optimal,
 )
 from agents.scoring.regret import RegretInfo
-from agents.stores.tables import MonotonePoints, MonotoneTable
-from agents.study.design import Study
-from agents.study.runner import run_study
+from agents.training import Callback, CurvePoint
 from madp_gym.moved import forward
+
+if TYPE_CHECKING:
+    from agents.learners.api import API
+    from agents.learners.fitted import FittedMonotoneADP
+    from agents.learners.kbrl import KBRL
+    from agents.learners.monotone_adp import AVI, MonotoneADP
+    from agents.learners.q_learning import QLearning
+    from agents.stores.tables import MonotonePoints, MonotoneTable
+    from agents.study.design import Study
+    from agents.study.runner import run_study
+
+# Imported when first used, since they bring in numba or are slow to import.
+_LAZY = {
+    "API": "learners.api",
+    "AVI": "learners.monotone_adp",
+    "FittedMonotoneADP": "learners.fitted",
+    "KBRL": "learners.kbrl",
+    "MonotoneADP": "learners.monotone_adp",
+    "MonotonePoints": "stores.tables",
+    "MonotoneTable": "stores.tables",
+    "QLearning": "learners.q_learning",
+    "Study": "study.design",
+    "run_study": "study.runner",
+}
 
 __all__ = [
     "API",
@@ -36,6 +58,7 @@ __all__ = [
     "Checkpoint",
     "Constant",
     "CurvePoint",
+    "CustomAgent",
     "Evaluate",
     "Evaluation",
     "FittedMonotoneADP",
@@ -58,7 +81,19 @@ __all__ = [
     "percent_of_optimal",
     "plot_slices",
     "run_study",
+    "solve",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'agents' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"agents.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})
+
 
 forward(
     {

@@ -1,23 +1,39 @@
 """What every agent shares: learn, predict, values, save and load."""
 
 import abc
+import contextlib
 import os
+import sys
+import time
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from tqdm import tqdm
 
-from agents.callbacks import CurvePoint
-from agents.files import saved_agent as archive
-from agents.targets import obs_type_of, problem_of
-from agents.training import run_training
-from madp_gym.arguments import whole
-from madp_gym.engine.kernel.successors import feasible_pairs
-from madp_gym.engine.kernel.sweep import Sweep, policy_dtype, terminal_table
-from madp_gym.engine.native.random import new_seed
-from madp_gym.engine.native.structs import Floats, Ints
-from madp_gym.engine.rules.query import TIE
+from agents.files import saved_agent
+from agents.files.saved_arrays import Saved
+from agents.targets import Target, obs_type_of, problem_of
+from agents.training import Callback, Callbacks, CurvePoint, as_callbacks
+from madp_gym import Problem
+from madp_gym.arguments import number, one_of, whole
+from madp_gym.arraytypes import Floats, Ints
+from madp_gym.engine.activity import compile_clock
+from madp_gym.engine.keys import new_seed
+from madp_gym.engine.matrices import feasible_pairs
+from madp_gym.engine.rules.ruleset import TIE
+from madp_gym.engine.sweeper import Sweeper
+from madp_gym.envs.observations import OBS_TYPES, observations_of
 from madp_gym.memory import require_memory
+
+
+class _Classes(dict[str, type["Agent"]]):
+    """Agents by class name, as files record it. Ours are imported when they are asked for."""
+
+    def get(self, name: str, default: Any = None) -> Any:
+        ours = getattr(sys.modules["agents"], name, None)
+        is_agent = isinstance(ours, type) and issubclass(ours, Agent)
+        return ours if is_agent else super().get(name, default)
 
 
 class Agent(abc.ABC):
@@ -25,23 +41,25 @@ class Agent(abc.ABC):
 
     Attributes:
         problem: The problem that it is for.
+        settings: The constructor's other arguments, as they are saved.
         seed: The seed in use, drawn at random if None was given.
         training_seconds: The time spent in `learn`, less the time in callbacks and in compiling.
         learning_curve: The points that `Evaluate` callbacks have recorded.
     """
 
-    # Files name their agent by class name, so a subclass that a user defines loads too.
-    _classes: ClassVar[dict[str, type["Agent"]]] = {}
+    _classes: ClassVar[_Classes] = _Classes()
+    # Whether it acts by exact backups of its own state values, as a bound needs.
+    backs_up_exactly = False
 
     def __init_subclass__(cls) -> None:
-        Agent._classes.setdefault(cls.__name__, cls)
+        Agent._classes[cls.__name__] = cls
 
-    def __init__(self, env: Any, seed: int | None, **settings: Any) -> None:
+    def __init__(self, env: Target, seed: int | None, **settings: Any) -> None:
         self.problem, self.obs_type, self.seed = problem_of(env), obs_type_of(env), new_seed(seed)
         self.training_seconds = 0.0
         self.learning_curve: list[CurvePoint] = []
-        self._settings = settings
-        self._periods = self.problem.horizon or 1
+        self.settings = settings
+        self._periods, self._observations = self.problem.periods, observations_of(self.problem)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} for {self.problem.name}, {self.iterations:,} iterations>"
@@ -50,6 +68,11 @@ class Agent(abc.ABC):
     @abc.abstractmethod
     def num_timesteps(self) -> int:
         """The observations of a value so far."""
+
+    @property
+    def timesteps_used(self) -> int:
+        """The timesteps really spent, where an agent saves up its budget for whole rounds."""
+        return self.num_timesteps
 
     @property
     def iterations(self) -> int:
@@ -63,7 +86,7 @@ class Agent(abc.ABC):
     def learn(
         self,
         total_timesteps: int | None = None,
-        callback: Any = None,
+        callback: Callbacks = None,
         progress_bar: bool = False,
         *,
         iterations: int | None = None,
@@ -78,7 +101,7 @@ class Agent(abc.ABC):
             count = self.default_iterations if iterations is None else iterations
             total_timesteps = whole("iterations", count) * self._periods
         budget = self._budget(whole("total_timesteps", total_timesteps))
-        run_training(self, budget, callback, progress_bar)
+        self._train(budget, as_callbacks(callback, budget // self._periods), progress_bar)
         return self
 
     def predict(
@@ -94,7 +117,7 @@ class Agent(abc.ABC):
         It is always feasible, and within `action_masks` if those are given. `state`,
         `episode_start` and `deterministic` are accepted for Stable-Baselines3, and ignored.
         """
-        periods, states, is_batch = self.problem._observations.read(observation, self.obs_type)
+        periods, states, is_batch = self._observations.read(observation, self.obs_type)
         periods = np.minimum(periods, self._periods - 1)  # vector environments pass final ones too
         masks = None if action_masks is None else self._checked_masks(action_masks, len(states))
         actions = np.empty(len(states), np.int64)
@@ -107,7 +130,7 @@ class Agent(abc.ABC):
 
     def value(self, t: int, state: Any) -> float:
         """The agent's estimate of a state's value, which is not its policy's true value."""
-        t = self.problem._period(t, terminal=True)
+        t = self.problem.dynamics.check_period(t, terminal=True)
         states = self.problem.grid.check_state(state)[None]
         if t == self.problem.horizon:
             return self.problem.terminal_reward(state)
@@ -115,37 +138,121 @@ class Agent(abc.ABC):
 
     def q_values(self, t: int, state: Any) -> NDArray[np.float64]:
         """The estimated value of each action; -inf for an infeasible one."""
-        t, levels = self.problem._period(t), self.problem.grid.check_state(state)
+        t, levels = self.problem.dynamics.check_period(t), self.problem.grid.check_state(state)
         return self._q_matrix(t, levels[None])[0]
 
     def value_table(self, t: int = 0) -> NDArray[np.float64]:
         """The estimates for all states of a period, in a new array of the grid's shape."""
-        t, grid = self.problem._period(t, terminal=True), self.problem.grid
+        t, grid = self.problem.dynamics.check_period(t, terminal=True), self.problem.grid
         advice = "Ask for single states with value(t, state) instead."
         require_memory(16 * grid.size, f"a table of {grid.size:,} values", advice)
         if t == self.problem.horizon:
-            table = terminal_table(self.problem)
+            table = self.problem.dynamics.terminal_table()
         else:
             table = np.array(self._table(t))
         return table.reshape(grid.shape)
 
     def policy_table(self, t: int = 0) -> NDArray[np.int64]:
         """The greedy action in all states of a period, in an array of the grid's shape."""
-        t, grid = self.problem._period(t), self.problem.grid
-        require_memory(self._policy_bytes() + 9 * grid.size, f"a table of {grid.size:,} actions")
-        return self._policy(t, Sweep(self.problem)).astype(np.int64).reshape(grid.shape)
+        grid = self.problem.grid
+        require_memory(self.policy_bytes + 9 * grid.size, f"a table of {grid.size:,} actions")
+        return self.flat_policy(t).astype(np.int64).reshape(grid.shape)
+
+    def actions_at(self, t: int, states: Any) -> Ints:
+        """The greedy action in each of some states, one a row."""
+        return self._greedy(*self._places(t, states))
+
+    def values_at(self, t: int, states: Any) -> Floats:
+        """`value` for some states, one a row."""
+        if t == self.problem.horizon:
+            return self.problem.dynamics.terminal_rewards(states)
+        return self._values(*self._places(t, states))
+
+    def q_values_at(self, t: int, states: Any) -> Floats:
+        """`q_values` for some states, one a row."""
+        return self._q_matrix(*self._places(t, states))
+
+    def action_values_at(self, t: int, states: Any, actions: Any) -> Floats:
+        """The estimated value of one feasible action in each state."""
+        return self._action_values(*self.problem.dynamics.check_decisions(t, states, actions))
+
+    def flat_policy(self, t: int, sweeper: Sweeper | None = None) -> Any:
+        """`policy_table` as a `Sweeper` takes it. It may be the agent's own array: don't write."""
+        dynamics = self.problem.dynamics
+        return self._policy(dynamics.check_period(t), sweeper or dynamics.sweeper())
+
+    @property
+    def policy_bytes(self) -> int:
+        """The memory that `flat_policy` takes besides its result."""
+        return 0
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file. If that fails, any earlier file at `path` stays whole."""
-        archive.save(self, path)
+        saved_agent.save(self, path)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], env: Any = None) -> Self:
+    def load(cls, path: str | os.PathLike[str], env: Target | None = None) -> Self:
         """Read a saved agent. `env` is needed unless it was trained on a registered id."""
-        return archive.load(cls, path, env)
+        return saved_agent.load(cls, Agent._classes, path, env)
+
+    def snapshot(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """All that a file holds of the agent: a header for JSON, and arrays."""
+        header = {
+            "agent": type(self).__name__,
+            "seed": self.seed,
+            "settings": self.settings,
+            "obs_type": self.obs_type,
+            "training_seconds": self.training_seconds,
+            "learning_curve": [list(point) for point in self.learning_curve],
+        }
+        return header, self._state()
+
+    @classmethod
+    def from_snapshot(cls, problem: Problem, header: dict[str, Any], arrays: Any) -> Self:
+        agent = cls(problem, seed=header["seed"], **header["settings"])
+        agent.obs_type = one_of("obs_type", header["obs_type"], OBS_TYPES)
+        agent.training_seconds = number("training_seconds", header["training_seconds"])
+        agent.learning_curve = [CurvePoint(*point) for point in header["learning_curve"]]
+        agent._restore(Saved(arrays))
+        return agent
 
     def __reduce__(self) -> Any:
-        return archive.rebuild, (type(self), self.problem, *archive.snapshot(self))
+        return saved_agent.rebuild, (type(self), self.problem, *self.snapshot())
+
+    def _train(self, budget: int, callbacks: list[Callback], progress_bar: bool) -> None:
+        periods, start = self._periods, self.num_timesteps
+        stop, total, name = start + budget, -(-budget // periods), type(self).__name__
+        for each in callbacks:
+            each.start(self)
+        bar = None
+        if progress_bar:
+            bar = tqdm(total=total, desc=name, unit_scale=True, leave=False)
+        with bar if bar is not None else contextlib.nullcontext():
+            while (before := self.num_timesteps) < stop and not self._is_finished:
+                # Counted from the agent's birth, so that a resumed run keeps the same stops.
+                due = [(before // (c.every * periods) + 1) * c.every * periods for c in callbacks]
+                self._timed_advance(min([stop, *due]) - before)
+                now = self.num_timesteps
+                if bar is not None:
+                    bar.update(min((now - start) // periods, total) - bar.n)
+                is_over = now >= stop or self._is_finished
+                called = [c for c, t in zip(callbacks, due, strict=True) if is_over or now >= t]
+                verdicts = [each(self) for each in called if self._has_policy]
+                if any(verdict is not None and not verdict for verdict in verdicts):
+                    break
+        for each in callbacks:
+            each.finish(self)
+
+    def _timed_advance(self, limit: int) -> None:
+        """Compiling is left out of the time, so that a first run and a later one compare."""
+        began = time.perf_counter() - compile_clock.seconds
+        try:
+            self._advance(limit)
+        finally:
+            self.training_seconds += max(time.perf_counter() - compile_clock.seconds - began, 0)
+
+    def _places(self, t: int, states: Any) -> tuple[int, Ints]:
+        return self.problem.dynamics.check_period(t), self.problem.grid.check_states(states)
 
     def _checked_masks(self, given: Any, count: int) -> NDArray[np.bool_]:
         masks, width = np.asarray(given), self.problem.n_actions
@@ -162,7 +269,7 @@ class Agent(abc.ABC):
         return np.argmax(q >= best - TIE * np.abs(best), axis=1)
 
     def _q_matrix(self, t: int, states: Ints) -> Floats:
-        rows, actions = feasible_pairs(self.problem, t, states)
+        rows, actions = feasible_pairs(self.problem.dynamics, t, states)
         q = np.full((len(states), self.problem.n_actions), -np.inf)
         q[rows, actions] = self._action_values(t, states[rows], actions)
         return q
@@ -197,23 +304,22 @@ class Agent(abc.ABC):
     def _table(self, t: int) -> Floats:
         return self.problem.grid.tabulate(lambda states: self._values(t, states), np.float64)
 
-    def _policy(self, t: int, sweep: Sweep) -> Any:
-        return self.problem.grid.tabulate(
-            lambda states: self._greedy(t, states), policy_dtype(self.problem)
-        )
+    def _policy(self, t: int, sweep: Sweeper) -> Any:
+        return self._asked_policy(t)
 
-    def _policy_bytes(self) -> int:
-        """The memory that `_policy` takes besides its result."""
-        return 0
+    def _asked_policy(self, t: int) -> Any:
+        return self.problem.grid.tabulate(
+            lambda states: self._greedy(t, states), self.problem.dynamics.policy_dtype
+        )
 
     @abc.abstractmethod
     def _state(self) -> dict[str, Any]:
         """All that was learned, as arrays."""
 
     @abc.abstractmethod
-    def _restore(self, saved: archive.Saved) -> None: ...
+    def _restore(self, saved: Saved) -> None: ...
 
 
-def load(path: str | os.PathLike[str], env: Any = None) -> Agent:
+def load(path: str | os.PathLike[str], env: Target | None = None) -> Agent:
     """Read a saved agent of any class. `env` is needed unless it was trained on a registered id."""
-    return archive.load(Agent, path, env)
+    return Agent.load(path, env)

@@ -1,54 +1,81 @@
 """Agents and problems by the names that users type."""
 
+import contextlib
 import inspect
 import sys
 import traceback
 import types
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import agents
 from agents.base import Agent
-from agents.exact.backward_dp import BackwardDP
-from agents.exact.value_iteration import ValueIteration
-from agents.learners.api import API
-from agents.learners.fitted import FittedMonotoneADP
-from agents.learners.kbrl import KBRL
-from agents.learners.monotone_adp import AVI, MonotoneADP
-from agents.learners.q_learning import QLearning
+from agents.exact.choice import solver_class
 from agents.targets import problem_of
 from madp_gym import Problem, ProblemError, make_problem
 from madp_gym.arguments import one_of
 
-AGENTS: dict[str, type[Agent]] = {
-    "monotone": MonotoneADP,
-    "fitted": FittedMonotoneADP,
-    "avi": AVI,
-    "qlearning": QLearning,
-    "kbrl": KBRL,
-    "api": API,
-    "exact": BackwardDP,
+# Class names, not classes: a command imports only the agent that it uses.
+AGENTS = {
+    "monotone": "MonotoneADP",
+    "fitted": "FittedMonotoneADP",
+    "avi": "AVI",
+    "qlearning": "QLearning",
+    "kbrl": "KBRL",
+    "api": "API",
+    "exact": "BackwardDP",
 }
 
 
 def agent_name(given: str) -> str:
-    """The short name of an agent, from that or from its class name in any spelling."""
-    aliases = {cls.__name__.lower(): name for name, cls in AGENTS.items()}
+    """The short name of an agent, from that or from its class name; or `file.py:Class` as given."""
+    if source_file(given):
+        own_agent(given)
+        return given
+    aliases = {title.lower(): name for name, title in AGENTS.items()}
     plain = given.lower().replace("-", "").replace("_", "")
     return one_of("agent", aliases.get(plain, plain if plain in AGENTS else given), AGENTS)
 
 
-def agent_class(name: str, problem: Problem) -> Any:
-    cls = AGENTS[agent_name(name)]
-    return ValueIteration if cls is BackwardDP and problem.horizon is None else cls
+def agent_title(name: str) -> str:
+    return AGENTS.get(name) or name.rpartition(":")[2]
+
+
+def agent_class(name: str, problem: Problem) -> type[Agent]:
+    if source_file(name):
+        return own_agent(name)
+    name = agent_name(name)
+    return solver_class(problem) if name == "exact" else getattr(agents, AGENTS[name])
+
+
+def own_agent(target: str) -> type[Agent]:
+    """The class that `file.py:Class` names, which runs that file."""
+    path, name = source_file(target), target.rpartition(":")[2]
+    if path is None:
+        raise ValueError(f"an agent of your own is written file.py:Class, got {target!r}")
+    with _running(path) as scope:
+        classes = {
+            key: value
+            for key, value in scope.items()
+            if isinstance(value, type) and issubclass(value, Agent)
+            if value.__module__.partition(".")[0] != "agents"
+        }
+    if name not in classes:
+        advice = f"try {path}:{next(iter(classes))}" if classes else "subclass agents.CustomAgent"
+        raise ValueError(f"{target} names no agent class; {advice}")
+    return classes[name]
 
 
 def make_agent(name: str, problem: Problem, seed: int = 0, /, **settings: Any) -> Agent:
     cls = agent_class(name, problem)
-    known = [key for key in inspect.signature(cls).parameters if key not in ("env", "seed")]
-    for key in settings:
+    parameters = inspect.signature(cls).parameters
+    known = [key for key in parameters if key not in ("env", "seed")]
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    for key in () if takes_any else settings:
         one_of(f"parameter of {cls.__name__}", key, known)
-    return cls(problem, seed, **settings)
+    return cls(problem, seed=seed, **settings)
 
 
 def source_file(target: str) -> Path | None:
@@ -65,21 +92,11 @@ def find_problem(target: str, /, **keywords: Any) -> Problem:
     path = source_file(target)
     if path is None:
         return make_problem(target, **keywords)
-    if not path.is_file():
-        raise FileNotFoundError(f"there is no file {path}")
     name = "problem" if Path(target) == path else target.rpartition(":")[2]
-    try:
-        scope = _run_file(path)
+    with _running(path) as scope:
         found = scope.get(name)
         if callable(found):
             found, keywords = found(**keywords), {}
-    except MemoryError:
-        raise
-    except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if Path(frame.filename) == path.resolve()]
-        place = f"{path}, line {lines[-1]}" if lines else str(path)
-        raise ProblemError(f"{place}: {type(error).__name__}: {error}") from error
     if found is None:
         others = [key for key, value in scope.items() if isinstance(value, Problem)]
         advice = f"try {path}:{others[0]}" if others else f"write {name} = Problem(...) in it"
@@ -90,6 +107,22 @@ def find_problem(target: str, /, **keywords: Any) -> Problem:
     if problem.name in ("problem", "arrays"):
         problem.name = f"{path.name}:{name}"
     return problem
+
+
+@contextlib.contextmanager
+def _running(path: Path) -> Iterator[dict[str, Any]]:
+    """The names that a user's file defines. An error in its code is told with its line."""
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no file {path}")
+    try:
+        yield _run_file(path)
+    except MemoryError:
+        raise
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if Path(frame.filename) == path.resolve()]
+        place = f"{path}, line {lines[-1]}" if lines else str(path)
+        raise ProblemError(f"{place}: {type(error).__name__}: {error}") from error
 
 
 def _run_file(path: Path) -> dict[str, Any]:

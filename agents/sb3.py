@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from agents.callbacks import CurvePoint
 from agents.exact.optimum import optimal_value
 from agents.scoring.evaluation import evaluate_policy, exact_policy_value, percent_of_optimal
-from agents.targets import obs_type_of, problem_of
+from agents.targets import Target, obs_type_of, problem_of
+from agents.training import CurvePoint
 from madp_gym import ProblemVectorEnv
 from madp_gym.arguments import flag, number, whole
 
@@ -33,7 +33,7 @@ class SB3VecEnv(VecEnv):
         obs_type: "discrete" or "box"; by default that of `env`.
     """
 
-    def __init__(self, env: Any, n_envs: int | None = None, obs_type: str | None = None) -> None:
+    def __init__(self, env: Target, n_envs: int | None = None, obs_type: str | None = None) -> None:
         self.vector = ProblemVectorEnv(
             problem_of(env),
             getattr(env, "num_envs", 1) if n_envs is None else n_envs,
@@ -118,7 +118,7 @@ class OptimalityCallback(BaseCallback):
 
     def __init__(
         self,
-        env: Any = None,
+        env: Target | None = None,
         every: int = 10_000,
         *,
         n_paths: int = 1000,
@@ -126,7 +126,8 @@ class OptimalityCallback(BaseCallback):
         optimum: float | None = None,
     ) -> None:
         super().__init__()
-        self._env, self._every = env, whole("every", every, 1)
+        self._env: Any = env
+        self._every = whole("every", every, 1)
         self._n_paths, self._exact = whole("n_paths", n_paths, 1), flag("exact", exact)
         self.optimum = None if optimum is None else number("optimum", optimum)
         self.learning_curve: list[CurvePoint] = []

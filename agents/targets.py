@@ -1,10 +1,22 @@
 """Finding the problem behind whatever a user hands to an agent or an evaluator."""
 
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import gymnasium as gym
 
 from madp_gym import Problem, from_env, make_problem
+
+
+class SB3Env(Protocol):
+    """A Stable-Baselines3 `VecEnv`."""
+
+    num_envs: int
+
+    def step_wait(self) -> Any: ...
+
+
+# What an `env` argument may be: a problem, an id, or an environment under any wrappers.
+Target: TypeAlias = Problem | str | gym.Env[Any, Any] | gym.vector.VectorEnv[Any, Any, Any] | SB3Env
 
 
 def own_env(target: Any) -> Any:
@@ -28,7 +40,7 @@ class _Remote:
         self.problem, self.obs_type = (vector.get_attr(name)[0] for name in ("problem", "obs_type"))
 
 
-def problem_of(target: Any) -> Problem:
+def problem_of(target: Target) -> Problem:
     if isinstance(target, Problem):
         return target
     if isinstance(target, str):
@@ -44,5 +56,5 @@ def _is_foreign(id: str) -> bool:
     return id in gym.registry and not str(gym.registry[id].entry_point).startswith("madp_gym.")
 
 
-def obs_type_of(target: Any) -> str:
+def obs_type_of(target: Target) -> str:
     return getattr(own_env(target), "obs_type", "discrete")

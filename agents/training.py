@@ -1,47 +1,60 @@
-"""The loop of `learn`: short steps, with callbacks and a progress bar between them."""
+"""What happens between the steps of `learn`: when callbacks are due, and what they are."""
 
-import time
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
-from numba.core import event
-from tqdm import tqdm
+from madp_gym.arguments import whole
 
-from agents.callbacks import as_callbacks
-
-if TYPE_CHECKING:
-    from agents.base import Agent
+_CALLS_OF_A_FUNCTION = 100
 
 
-def run_training(agent: "Agent", budget: int, callback: Any, progress_bar: bool) -> None:
-    periods, start = agent._periods, agent.num_timesteps
-    callbacks, stop = as_callbacks(callback, budget // periods), start + budget
-    for each in callbacks:
-        each.start(agent)
-    total, name = -(-budget // periods), type(agent).__name__
-    with tqdm(
-        total=total, desc=name, disable=not progress_bar, unit_scale=True, leave=False
-    ) as bar:
-        while (before := agent.num_timesteps) < stop and not agent._is_finished:
-            # Counted from the agent's birth, so that a resumed run keeps the same stops.
-            due = [(before // (c.every * periods) + 1) * c.every * periods for c in callbacks]
-            _timed_advance(agent, min([stop, *due]) - before)
-            now = agent.num_timesteps
-            bar.update(min((now - start) // periods, total) - bar.n)
-            is_over = now >= stop or agent._is_finished
-            called = [c for c, when in zip(callbacks, due, strict=True) if is_over or now >= when]
-            verdicts = [each(agent) for each in called if agent._has_policy]
-            if any(verdict is not None and not verdict for verdict in verdicts):
-                break
-    for each in callbacks:
-        each.finish(agent)
+class CurvePoint(NamedTuple):
+    """The true value of an agent's policy after some training."""
+
+    iterations: int
+    seconds: float
+    value: float
+    stderr: float
 
 
-def _timed_advance(agent: "Agent", limit: int) -> None:
-    """Compiling is left out of the time, so that a first run and a later one compare."""
-    compiling, began = event.TimingListener(), time.perf_counter()
-    try:
-        with event.install_listener("numba:compiler_lock", compiling):
-            agent._advance(limit)
-    finally:
-        elapsed = time.perf_counter() - began - (compiling.duration if compiling.done else 0)
-        agent.training_seconds += max(elapsed, 0)
+class Callback:
+    """Called with the agent every `every` iterations and when the budget ends.
+
+    Subclass it and define `__call__`; returning False stops the training.
+    """
+
+    def __init__(self, every: int = 100) -> None:
+        self.every = whole("every", every, 1)
+
+    def start(self, agent: Any) -> None:
+        """Called before any training in each `learn`."""
+
+    def __call__(self, agent: Any) -> bool | None:
+        raise NotImplementedError("a Callback subclass must define __call__(self, agent)")
+
+    def finish(self, agent: Any) -> None:
+        """Called when `learn` ends by its budget or by a callback."""
+
+
+class _Function(Callback):
+    def __init__(self, function: Callable[[Any], Any], every: int) -> None:
+        super().__init__(every)
+        self._function = function
+
+    def __call__(self, agent: Any) -> Any:
+        return self._function(agent)
+
+
+Callbacks: TypeAlias = Callable[[Any], Any] | Sequence[Callable[[Any], Any]] | None
+
+
+def as_callbacks(given: Callbacks, iterations: int) -> list[Callback]:
+    items: Any = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    for item in items:
+        if not callable(item) or isinstance(item, type):
+            raise TypeError(
+                f"a callback is an agents.Callback instance or a function of the agent, got "
+                f"{item!r}. Stable-Baselines3's callbacks work with its own models only"
+            )
+    every = max(iterations // _CALLS_OF_A_FUNCTION, 1)
+    return [item if isinstance(item, Callback) else _Function(item, every) for item in items]

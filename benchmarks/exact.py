@@ -30,7 +30,7 @@ def _solve_once(label: str) -> None:
 def _fft_seconds(problem: Problem) -> float:
     """One `fftconvolve` of the padded table for each treatment and period, and nothing else."""
     table, total = np.random.default_rng(0).random(problem.grid.shape), 0.0
-    for stencil, _ in filter(None, problem._dynamics.schedule.noises):
+    for stencil, _ in filter(None, problem.dynamics.noise.noises):
         mass = stencil.probabilities[..., None]
         padded = np.pad(table, [(n // 2, n // 2) for n in mass.shape], "edge")
         total += seconds(lambda: scipy.signal.fftconvolve(padded, mass, "valid", (0, 1, 2)))  # noqa: B023

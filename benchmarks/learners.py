@@ -83,7 +83,7 @@ def hot_paths() -> Iterator[Row]:
         problem = instance(label)
         agent = MonotoneADP(problem, store="dense").learn(iterations=50)
         states = problem.grid.sample(np.random.default_rng(0), 500 if label == "G1" else 20_000)
-        single = seconds(lambda: agent._back_up(3, states)) / len(states)  # noqa: B023
+        single = seconds(lambda: agent.actions_at(3, states)) / len(states)  # noqa: B023
         swept = solve_seconds(problem) / (problem.grid.size * problem.episode_length)
         yield Row(f"{label}: a single backup / one in a sweep", *versus(single, swept))
 

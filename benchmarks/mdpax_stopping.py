@@ -54,7 +54,7 @@ def sweeps(n: int, horizon: int) -> Callable[[], float]:
     def solve() -> float:
         solver.values = zeros
         for _ in range(horizon):
-            solver.values, _ = solver._iteration_step()
+            solver.values, _ = solver._iteration_step()  # noqa: SLF001 (its public solve stops early)
         return float(solver.values[-1])
 
     return solve

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from agents.base import Agent, load
-from agents.catalog import find_problem
+from agents.catalog import find_problem, own_agent
+from agents.files.atomic import replacing
 from agents.files.export import export_csv
 from agents.files.plots import plot_slices
-from agents.files.zip_format import replacing
 from madp_gym import IDS, check_problem, make_problem
 
 Output = tuple[Any, str]
@@ -19,6 +19,8 @@ def saved_agent(arguments: Namespace) -> Agent:
     if arguments.set and not arguments.problem:
         raise ValueError("--set goes with --problem; a saved agent knows its own keywords")
     problem = find_problem(arguments.problem, **dict(arguments.set)) if arguments.problem else None
+    if arguments.agent:
+        return own_agent(arguments.agent).load(arguments.file, problem)
     return load(arguments.file, problem)
 
 

@@ -1,28 +1,30 @@
 """Running a command: its output, its notices and its errors."""
 
+import contextlib
+import functools
 import json
 import math
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from numba.core import event
-
 from agents.cli.parser import build_parser
+from madp_gym.engine.activity import compile_listeners
 
 
-class _CompileNotice(event.Listener):
-    is_due = True
+@contextlib.contextmanager
+def _compile_notice() -> Iterator[None]:
+    @functools.cache
+    def once() -> None:
+        print("\rCompiling; later runs reuse the result...", file=sys.stderr, flush=True)
 
-    def on_start(self, compilation: Any) -> None:
-        if self.is_due:
-            self.is_due = False
-            print("\rCompiling; later runs reuse the result...", file=sys.stderr, flush=True)
-
-    def on_end(self, compilation: Any) -> None:
-        pass
+    compile_listeners.append(once)
+    try:
+        yield
+    finally:
+        compile_listeners.remove(once)
 
 
 def _for_json(value: Any) -> Any:
@@ -37,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0, with 1 if a check or a run failed, with 2 on bad input, or 130 on Ctrl-C."""
     arguments = build_parser().parse_args(argv)
     try:
-        with warnings.catch_warnings(), event.install_listener("numba:compile", _CompileNotice()):
+        with warnings.catch_warnings(), _compile_notice():
             warnings.showwarning = lambda message, *_, **__: print(
                 f"Note: {message}", file=sys.stderr
             )

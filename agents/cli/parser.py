@@ -39,6 +39,7 @@ def _saved_agent(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a saved agent")
     parser.add_argument("--problem", help="file.py:name, if the agent is for a problem of your own")
     _pairs(parser, "--set", "a keyword of that problem")
+    parser.add_argument("--agent", help="file.py:Class, if the agent is of a class of your own")
 
 
 def _study(parser: argparse.ArgumentParser) -> None:
@@ -73,7 +74,7 @@ def build_parser() -> argparse.ArgumentParser:
     solve.add_argument("--policy-only", action="store_true", help="save no values but V_0")
 
     train = command("train", solving.train, _problem)
-    train.add_argument("--agent", help=f"{', '.join(AGENTS)} (default: monotone)")
+    train.add_argument("--agent", help=f"{', '.join(AGENTS)} or file.py:Class (default: monotone)")
     _pairs(train, "--param", "a parameter of the agent, such as epsilon=0.3")
     train.add_argument("--iterations", type=int, help="the total to reach (default: the agent's)")
     train.add_argument("--seed", type=int, help="the agent's seed (default 0)")

@@ -10,7 +10,7 @@ from agents.callbacks import Checkpoint
 from agents.catalog import agent_class, find_problem, make_agent, source_file
 from agents.cli.inspecting import Output, saved_agent
 from agents.exact.optimum import is_quick_to_solve, optimal_value
-from agents.files.zip_format import check_writable
+from agents.files.atomic import check_writable
 from agents.learners.stepsizes import parse_stepsize
 from agents.scoring.bound import optimality_bound
 from agents.scoring.evaluation import evaluate_policy, exact_policy_value, percent_of_optimal
@@ -56,18 +56,19 @@ def _agent_to_train(arguments: Namespace, problem: Problem) -> Agent:
         return make_agent(name or "monotone", problem, seed or 0, **settings)
     if not arguments.out:
         raise ValueError("--resume needs a file: give --resume FILE or --out FILE")
+    wanted = agent_class(name or "monotone", problem)  # a user's file must run before loading
     agent = load(arguments.resume or arguments.out, problem)
-    if "stepsize" in settings:
+    if "stepsize" in settings and not source_file(name or ""):
         settings["stepsize"] = parse_stepsize(settings["stepsize"])[0]
-    is_same_class = not name or isinstance(agent, agent_class(name, problem))
+    is_same_class = not name or type(agent).__name__ == wanted.__name__
     if (
         not is_same_class
         or seed not in (None, agent.seed)
-        or agent._settings | settings != agent._settings
+        or agent.settings | settings != agent.settings
     ):
         raise ValueError(
             f"the file holds a {type(agent).__name__} with seed {agent.seed} and "
-            f"{agent._settings}; resume it without other --agent, --seed or --param values"
+            f"{agent.settings}; resume it without other --agent, --seed or --param values"
         )
     return agent
 
@@ -85,7 +86,7 @@ def train(arguments: Namespace) -> Output:
         callbacks.append(Checkpoint(out, every))
     agent = _agent_to_train(arguments, problem)
     total = agent.default_iterations if arguments.iterations is None else arguments.iterations
-    left = whole("--iterations", total) * agent._periods - agent.num_timesteps
+    left = whole("--iterations", total) * agent.problem.periods - agent.num_timesteps
     try:
         agent.learn(max(left, 0), callbacks, progress_bar=not arguments.json)
     except KeyboardInterrupt:

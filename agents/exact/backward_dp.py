@@ -4,25 +4,28 @@ from typing import Any
 
 import numpy as np
 
-from agents.files.saved_agent import Saved
-from agents.learners.greedy import GreedyAgent
-from agents.stores.dense import Dense
+from agents.files.saved_arrays import Saved
+from agents.lookahead import Lookahead
+from agents.targets import Target
 from madp_gym import Problem
 from madp_gym.arguments import flag
-from madp_gym.engine.kernel.sweep import Sweep, policy_dtype, terminal_table, workspace_bytes
-from madp_gym.engine.native.structs import Floats, Ints
-from madp_gym.memory import fits, require_memory
+from madp_gym.arraytypes import Floats, Ints
+from madp_gym.engine.dynamics import Values
+from madp_gym.engine.sweeper import Sweeper
+from madp_gym.memory import aligned_floats, fits, require_memory
 
 NO_TABLE = "FittedMonotoneADP needs no table: madp train ID --agent fitted"
 
 
 def solve_bytes(problem: Problem, *, keep_values: bool) -> int:
     periods = problem.horizon or 1
-    tables = 8 * (periods + 1 if keep_values else 2) + policy_dtype(problem).itemsize * periods
-    return tables * problem.grid.size + workspace_bytes(problem)
+    tables = (
+        8 * (periods + 1 if keep_values else 2) + problem.dynamics.policy_dtype.itemsize * periods
+    )
+    return tables * problem.grid.size + problem.dynamics.sweep_bytes
 
 
-class BackwardDP(GreedyAgent):
+class BackwardDP(Lookahead):
     """The optimal values and policy, by one sweep of all states for each period.
 
     `learn()` solves the whole problem whatever the budget; after Ctrl-C it goes on from there.
@@ -33,11 +36,11 @@ class BackwardDP(GreedyAgent):
         keep_values: False keeps only the policy and V_0, in about a fifth of the memory.
     """
 
-    def __init__(self, env: Any, seed: int | None = 0, *, keep_values: bool = True) -> None:
+    def __init__(self, env: Target, seed: int | None = 0, *, keep_values: bool = True) -> None:
         self.keep_values = flag("keep_values", keep_values)
         super().__init__(env, seed, keep_values=self.keep_values)
         problem = self.problem
-        problem._require_kernel("BackwardDP")
+        problem.require_kernel("BackwardDP")
         if problem.horizon is None:
             raise ValueError("BackwardDP needs a finite horizon; use ValueIteration")
         lean_fits = keep_values and fits(solve_bytes(problem, keep_values=False))
@@ -45,10 +48,10 @@ class BackwardDP(GreedyAgent):
         size = solve_bytes(problem, keep_values=keep_values)
         require_memory(size, f"solving {problem.name} exactly", advice)
         n_layers = self._periods + 1 if keep_values else 2
-        self._store = Dense(problem.grid, n_layers, monotone=False)
-        self._actions = np.zeros((self._periods, problem.grid.size), policy_dtype(problem))
+        self._layers = aligned_floats(n_layers * problem.grid.size).reshape(n_layers, -1)
+        self._actions = np.zeros((self._periods, problem.grid.size), problem.dynamics.policy_dtype)
         self._first_solved = self._periods
-        self._sweep: Sweep | None = None
+        self._sweep: Sweeper | None = None
 
     @property
     def num_timesteps(self) -> int:
@@ -66,12 +69,12 @@ class BackwardDP(GreedyAgent):
         return self._first_solved * self.problem.grid.size
 
     def _layer(self, t: int) -> Floats:
-        return self._store.values[t % len(self._store.values)]
+        return self._layers[t % len(self._layers)]
 
     def _advance(self, limit: int) -> None:
-        t, self._sweep = self._first_solved - 1, self._sweep or Sweep(self.problem)
-        if t + 1 == self._periods and self.problem._dynamics.has_terminal:
-            self._layer(t + 1)[:] = terminal_table(self.problem)
+        t, self._sweep = self._first_solved - 1, self._sweep or self.problem.dynamics.sweeper()
+        if t + 1 == self._periods and self.problem.dynamics.has_terminal:
+            self._layer(t + 1)[:] = self.problem.dynamics.terminal_table()
         self._sweep.optimal(t, self._layer(t + 1), self._layer(t), self._actions[t])
         self._first_solved = t
         if t == 0:
@@ -87,11 +90,12 @@ class BackwardDP(GreedyAgent):
         self._require(t)
         return self._actions[t][self.problem.grid.number(states)].astype(np.int64)
 
-    def _policy(self, t: int, sweep: Sweep) -> Any:
+    def _policy(self, t: int, sweep: Sweeper) -> Any:
         self._require(t)
         return self._actions[t]
 
-    def _policy_bytes(self) -> int:
+    @property
+    def policy_bytes(self) -> int:
         return 0
 
     def _values(self, t: int, states: Ints) -> Floats:
@@ -101,9 +105,9 @@ class BackwardDP(GreedyAgent):
         self._require(t, values_of=t)
         return self._layer(t)
 
-    def _action_values(self, t: int, states: Ints, actions: Ints) -> Floats:
+    def _following(self, t: int) -> Values:
         self._require(t, values_of=t + 1)
-        return super()._action_values(t, states, actions)
+        return super()._following(t) if t + 1 == self._periods else self._layer(t + 1)
 
     def _kept_periods(self) -> range:
         first = self._first_solved

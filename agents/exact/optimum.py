@@ -12,16 +12,20 @@ _MOST_PYTHON_BACKUPS = 10**6
 
 def is_quick_to_solve(problem: Problem) -> bool:
     backups = problem.grid.size * problem.episode_length
-    if not problem.has_kernel or backups > _MOST_BACKUPS or not fits(2 * rolling_bytes(problem)):
+    if (
+        not problem.has_kernel
+        or backups > _MOST_BACKUPS
+        or not fits(2 * rolling_bytes(problem.dynamics))
+    ):
         return False
-    return problem._dynamics.is_compiled or backups <= _MOST_PYTHON_BACKUPS
+    return problem.dynamics.is_fast or backups <= _MOST_PYTHON_BACKUPS
 
 
 def optimal_value(problem: Problem) -> float:
     """V*_0 at the initial state, keeping neither the values nor the policy."""
     if problem.horizon is None:
         return ValueIteration(problem).learn().value(0, problem.initial_state)
-    problem._require_kernel("an exact solve")
-    require_memory(rolling_bytes(problem), f"solving {problem.name} exactly")
-    *_, (_, values) = backward(problem)
+    problem.require_kernel("an exact solve")
+    require_memory(rolling_bytes(problem.dynamics), f"solving {problem.name} exactly")
+    *_, (_, values) = backward(problem.dynamics)
     return float(values.reshape(problem.grid.shape)[problem.initial_state])

@@ -8,24 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from agents.base import Agent
+from agents.files.atomic import check_writable
+from agents.files.readable import Readable
 from agents.files.spreadsheet import write_csv
-from agents.files.zip_format import check_writable
 from madp_gym import TooLargeError
 from madp_gym.memory import format_bytes
 
 _CHUNK = 2**14
 
 
-def value_label(agent: Agent) -> tuple[str, int]:
+def value_label(agent: Readable) -> tuple[str, int]:
     """What to call an agent's values for its user, and the sign that they then take."""
     return ("estimated_cost", -1) if agent.problem.minimize else ("estimated_value", 1)
 
 
-def export_csv(agent: Agent, path: str | os.PathLike[str], t: int | None = None) -> None:
+def export_csv(agent: Readable, path: str | os.PathLike[str], t: int | None = None) -> None:
     """Write a row for each state of period `t`, or of all periods: its action and its value."""
     problem = agent.problem
-    periods = range(agent._periods) if t is None else [problem._period(t)]
+    periods = range(agent.problem.periods) if t is None else [problem.dynamics.check_period(t)]
     check_writable(path)
     n_rows = len(periods) * problem.grid.size
     size, free = n_rows * (25 + 3 * problem.grid.ndim), shutil.disk_usage(Path(path).parent).free
@@ -38,16 +38,16 @@ def export_csv(agent: Agent, path: str | os.PathLike[str], t: int | None = None)
     write_csv(path, header, (row for t in periods for row in _rows(agent, t)))
 
 
-def _rows(agent: Agent, t: int) -> Iterator[tuple[Any, ...]]:
+def _rows(agent: Readable, t: int) -> Iterator[tuple[Any, ...]]:
     problem, grid, sign = agent.problem, agent.problem.grid, value_label(agent)[1]
     names = [problem.action_name(action) for action in range(problem.n_actions)]
     has_values = t == 0 or getattr(agent, "keep_values", True)
     for first in range(0, grid.size, _CHUNK):
         states = grid.states(np.arange(first, min(first + _CHUNK, grid.size)))
         levels = [axis.values[states[:, k]].tolist() for k, axis in enumerate(grid.axes)]
-        actions = agent._greedy(t, states).tolist()
+        actions = agent.actions_at(t, states).tolist()
         values = (
-            (sign * agent._values(t, states) + 0.0).tolist() if has_values else [""] * len(states)
+            (sign * agent.values_at(t, states) + 0.0).tolist() if has_values else [""] * len(states)
         )
         for *state, action, value in zip(*levels, actions, values, strict=True):
             yield t, *state, action, names[action], value

@@ -40,7 +40,7 @@ def _facts(problem: Problem, t: int, state: Any, action: int, *, moments: bool) 
 
 def _checksums(problem: Problem) -> list[float]:
     """For arrays, where one entry can differ and no few places would show it."""
-    table = getattr(problem._dynamics, "table", None)
+    table = problem.dynamics.handle().table
     arrays = (table.rewards, table.terminal, table.weights, table.targets) if table else ()
     finite = (np.nan_to_num(array.ravel(), neginf=0.5) for array in arrays)
     return [float(np.sum(array * np.sin(np.arange(1, len(array) + 1)))) for array in finite]
@@ -52,7 +52,7 @@ def describe(problem: Problem) -> dict[str, Any]:
     grid, rng, places = problem.grid, np.random.default_rng(0), []
     states = grid.sample(rng, _PLACES)
     states[-8:] = rng.integers(2, size=(8, grid.ndim)) * (np.array(grid.shape) - 1)
-    n_with_moments = _MOST_SUCCESSORS // problem._dynamics.schedule.most_outcomes
+    n_with_moments = _MOST_SUCCESSORS // problem.dynamics.noise.most_outcomes
     for index, state in enumerate(states.tolist() if problem.has_kernel else ()):
         t = int(rng.integers(problem.horizon or 1))
         feasible = problem.feasible_actions(t, state)
@@ -60,7 +60,7 @@ def describe(problem: Problem) -> dict[str, Any]:
         places.append(
             [t, state, action, _facts(problem, t, state, action, moments=index < n_with_moments)]
         )
-    factory, arguments = problem._recipe or (None, {})
+    factory, arguments = problem.recipe or (None, {})
     recipe = json.dumps(arguments, default=_plain) if factory is make_problem else "null"
     _described[problem] = {
         "name": problem.name,
@@ -88,7 +88,7 @@ def difference(saved: dict[str, Any], problem: Problem) -> str | None:
     checksums = _checksums(problem)
     if checksums and saved["checksums"] and not _close(saved["checksums"], checksums):
         return "the arrays differ"
-    if problem._dynamics.is_external and saved["name"] != problem.name:
+    if problem.dynamics.is_external and saved["name"] != problem.name:
         return "the environments differ"
     return None
 

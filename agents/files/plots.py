@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from agents.base import Agent
 from agents.files.export import value_label
+from agents.files.readable import Readable
 from madp_gym import Axis
 from madp_gym.arguments import one_of
 from madp_gym.figures import new_figure, plain
@@ -16,7 +16,7 @@ _MOST_NAMED_ACTIONS = 12
 
 
 def plot_slices(
-    agent: Agent,
+    agent: Readable,
     t: int = 0,
     axes: Sequence[str] | None = None,
     at: Mapping[str, Any] | None = None,
@@ -36,7 +36,7 @@ def plot_slices(
         one_of("axis", name, grid.names)
     if len(set(names)) != len(names) or len(names) not in (1, 2) or set(names) & set(at):
         raise ValueError(f"plot one or two different axes that are not held fixed, got {names}")
-    t, shown = problem._period(t), [grid.names.index(name) for name in names]
+    t, shown = problem.dynamics.check_period(t), [grid.names.index(name) for name in names]
     held = dict(zip(grid.names, grid.decode(problem.initial_state), strict=True)) | at
     levels = [
         np.unique(np.linspace(0, grid.shape[k] - 1, _MOST_LEVELS).round().astype(int))
@@ -46,8 +46,8 @@ def plot_slices(
     states = np.tile(grid.encode(held), (mesh[0].size, 1))
     states[:, shown] = np.stack([m.ravel() for m in mesh], axis=1)
     label, sign = value_label(agent)
-    values = sign * agent._values(t, states).reshape(mesh[0].shape)
-    used, ranks = np.unique(agent._greedy(t, states), return_inverse=True)
+    values = sign * agent.values_at(t, states).reshape(mesh[0].shape)
+    used, ranks = np.unique(agent.actions_at(t, states), return_inverse=True)
 
     figure = new_figure(11, 4.2)
     left, right = figure.subplots(1, 2)

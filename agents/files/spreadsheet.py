@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from agents.files.zip_format import replacing
+from agents.files.atomic import replacing
 
 
 def as_text(cell: Any) -> Any:

@@ -4,15 +4,14 @@ import contextlib
 import json
 import math
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
+from agents.files.atomic import replacing
 from madp_gym.memory import require_memory
 
 FORMAT, VERSION = "madp-gym agent", 1
@@ -23,36 +22,6 @@ _CHUNK = 2**23
 
 class LoadError(ValueError):
     """A file is not a saved agent that this release can open for this problem."""
-
-
-def check_writable(path: str | os.PathLike[str]) -> None:
-    """Refuse a path that cannot be written, before any work is done for it."""
-    folder = Path(path).resolve().parent
-    if Path(path).exists() and not Path(path).is_file():
-        raise FileExistsError(f"{path} is a folder or a device; give the name of a file")
-    if not folder.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: create the folder {folder} first")
-    if not os.access(folder, os.W_OK):
-        raise PermissionError(f"cannot write {path}: the folder {folder} is read-only")
-
-
-@contextlib.contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """A new file that takes the place of `path` only once it is complete and on disk."""
-    check_writable(path)
-    target = Path(path).resolve()
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with open(partial, "wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, target)
-    except OSError as error:
-        message = f"could not write {path} ({error.strerror}); any earlier file there is unchanged"
-        raise OSError(error.errno, message) from error
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def write(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -127,12 +96,15 @@ class Reader(contextlib.AbstractContextManager["Reader"]):
         with self._damage(), self._bundle.open(name) as member:
             np.lib.format.read_magic(member)
             shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(member)
-            if is_fortran or dtype.kind not in "iuf" or min(shape, default=0) < 0:
+            if is_fortran or dtype.kind not in "biuf" or min(shape, default=0) < 0:
                 raise ValueError(f"{name} is not a plain array of numbers")
         return shape, dtype
 
     def __contains__(self, name: str) -> bool:
         return name in self._shapes
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._shapes)
 
     def __getitem__(self, name: str) -> Any:
         with self._damage(), self._bundle.open(f"{name}.npy") as member:

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from agents.files.saved_agent import Saved
+from agents.files.saved_arrays import Saved
 from agents.learners.rounds import RoundLearner, normal_equations
 from agents.stores.quadratic import Quadratic
+from agents.targets import Target
 from madp_gym.arguments import number, positive, whole
-from madp_gym.engine.native.random import random_keys
+from madp_gym.engine.keys import random_keys
 from madp_gym.memory import require_memory
 
 _RIDGE = 1e-6
@@ -30,9 +31,11 @@ class API(RoundLearner):
             calms the oscillation of policies.
     """
 
+    _store: Quadratic
+
     def __init__(
         self,
-        env: Any,
+        env: Target,
         seed: int | None = 0,
         *,
         paths: int = 500,
@@ -47,7 +50,7 @@ class API(RoundLearner):
         )
         if self.problem.horizon is None:
             raise ValueError("API needs a finite horizon; use MonotoneADP or ValueIteration")
-        self._store = Quadratic(self.problem._dynamics.schedule, self._periods)
+        self._store = Quadratic(self.problem.dynamics.noise, self._periods)
         self._weights = np.zeros((self._periods, self._store.n_features))
         steps = self.paths * (1 + self.late_starts * self._periods) * self._periods
         require_memory(int(8 * steps * (self.problem.grid.ndim + 2)), f"a round of {paths:,} paths")
@@ -72,9 +75,9 @@ class API(RoundLearner):
             states = np.vstack([states, problem.grid.sample(rng, count)])
             visited.append(states)
             keys = random_keys(rng, len(states))
-            states, rewards = problem._dynamics.step(t, states, self._greedy(t, states), keys)
+            states, rewards, _ = problem.dynamics.sample(t, states, self._greedy(t, states), keys)
             earned.append(rewards)
-        returns, weights = problem._dynamics.terminal_rewards(states), self._weights.copy()
+        returns, weights = problem.dynamics.terminal_rewards(states), self._weights.copy()
         share = max(self.damping, 1 / (self.rounds + 1))
         for t in reversed(range(self._periods)):
             returns = earned[t] + problem.discount * returns[: len(earned[t])]

@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from agents.files.saved_agent import Saved
+from agents.files.saved_arrays import Saved
 from agents.learners.rounds import RoundLearner
 from agents.learners.trend_fit import TrendFitter
 from agents.stores.clipped import ClippedTrend
 from agents.stores.points import Points
 from agents.stores.tables import read_values
 from agents.stores.trend import Trend
+from agents.targets import Target
 from madp_gym.arguments import flag, number, whole
-from madp_gym.engine.native.random import random_keys
-from madp_gym.engine.native.structs import Floats, Ints
+from madp_gym.arraytypes import Floats, Ints
+from madp_gym.engine.keys import random_keys
 
 _FIRST_DRAWS, _FIRST_PATHS = 60, 30
 _GROWTH = 1.3
@@ -38,9 +39,11 @@ class FittedMonotoneADP(RoundLearner):
         pairwise: Whether the trend has terms for pairs of axes.
     """
 
+    _store: ClippedTrend
+
     def __init__(
         self,
-        env: Any,
+        env: Target,
         seed: int | None = 0,
         *,
         epsilon: float = 0.3,
@@ -88,12 +91,12 @@ class FittedMonotoneADP(RoundLearner):
         """For each period, the paths' states, each beside the state to which another action
         would have led under the same noise. Decisions hang on the differences within such pairs.
         """
-        problem, dynamics = self.problem, self.problem._dynamics
+        problem, dynamics = self.problem, self.problem.dynamics
         states, found = np.tile(problem.initial_state, (n_paths, 1)), []
         for t in self._schedule:
             keys = random_keys(rng, (2, n_paths))
             actions = self._greedy(t, states), dynamics.random_actions(t, states, keys[0])
-            greedy, other = (dynamics.step(t, states, chosen, keys[1])[0] for chosen in actions)
+            greedy, other = (dynamics.sample(t, states, chosen, keys[1])[0] for chosen in actions)
             found.append(problem.grid.number(np.stack([greedy, other], axis=1)))
             states = np.where(rng.random((n_paths, 1)) < self.epsilon, other, greedy)
         if problem.horizon is None:
@@ -128,7 +131,11 @@ class FittedMonotoneADP(RoundLearner):
 
     def _state(self) -> dict[str, Any]:
         trend = self._store.trend
-        arrays = {"curves": trend.curves, "shapes": trend.shapes, "pairs": trend.pairs}
+        arrays: dict[str, Any] = {
+            "curves": trend.curves,
+            "shapes": trend.shapes,
+            "pairs": trend.pairs,
+        }
         for t in range(self._periods):
             arrays |= {f"numbers_{t}": self._numbers[t], f"values_{t}": self._backups[t]}
             arrays[f"rivals_{t}"] = self._numbers[t].searchsorted(self._rivals[t])

@@ -4,18 +4,21 @@ Every form gives `action_value`, from which the greedy policy follows. `observe`
 epsilon-greedy step and returns the observation v-hat of the entry that it names in the walk.
 """
 
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
 from agents.stores.projection import one_per_axis
+from agents.stores.protocols import Store
+from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.kernel.box import Box, box_expectation
 from madp_gym.engine.kernel.model import Model
 from madp_gym.engine.native.jit import inner, kernel
 from madp_gym.engine.native.pointers import at, copy
 from madp_gym.engine.native.random import subkey, uniform
-from madp_gym.engine.native.structs import Floats, Ints, Struct, caster, method
-from madp_gym.engine.rules.query import CANDIDATES, DECIDE, TERMINATED, beats
+from madp_gym.engine.native.structs import Struct, caster, method
+from madp_gym.engine.rules.query import CANDIDATES, DECIDE, beats
+from madp_gym.engine.rules.ruleset import TERMINATED
 
 # The uses of one observation's random key.
 EXPLORE_ACTION, RANDOM_ACTION, STEP, SAMPLES, EXPLORE_STATE, RANDOM_STATE, RESTART = range(7)
@@ -34,6 +37,19 @@ class Walk(Struct):
     entry: Ints
 
 
+class Form(Protocol):
+    """Both methods are `@method`s, which only compiled code can call."""
+
+    # Whether every feasible action must be compared, and not only the candidates.
+    compares_all: int
+
+    def action_value(
+        self, box: Box, store: Store, t: int, state: Ints, action: int, key: int
+    ) -> float: ...
+
+    def observe(self, box: Box, store: Store, walk: Walk) -> float: ...
+
+
 class _Terminal(Struct):
     """The terminal contribution, as a source for boxes."""
 
@@ -47,7 +63,7 @@ _terminal_at = caster(_Terminal)
 
 
 @inner
-def _expected_future(box: Box, store: Any, t: int) -> float:
+def _expected_future(box: Box, store: Store, t: int) -> float:
     """E V_{t+1}(next state) after the decision in the query."""
     model = box.support.model
     if t + 1 != model.horizon:
@@ -57,7 +73,7 @@ def _expected_future(box: Box, store: Any, t: int) -> float:
 
 @inner
 def best_action(
-    form: Any, box: Box, store: Any, t: int, state: Ints, key: int
+    form: Form, box: Box, store: Store, t: int, state: Ints, key: int
 ) -> tuple[float, int]:
     """The greedy action's value, and that action."""
     model = box.support.model
@@ -91,7 +107,7 @@ def _act(model: Model, walk: Walk, action: int) -> tuple[int, float]:
 
 
 @inner
-def _observe_state(form: Any, box: Box, store: Any, walk: Walk) -> float:
+def _observe_state(form: Form, box: Box, store: Store, walk: Walk) -> float:
     value, action = best_action(form, box, store, walk.t, walk.state, subkey(walk.key, SAMPLES))
     _act(box.support.model, walk, action)
     walk.layer = walk.t
@@ -105,7 +121,7 @@ class PreDecision(Struct):
 
     @method
     def action_value(
-        self, box: Box, store: Any, t: int, state: Ints, action: int, key: int
+        self, box: Box, store: Store, t: int, state: Ints, action: int, key: int
     ) -> float:
         model = box.support.model
         model.query.about(t, state)
@@ -114,7 +130,7 @@ class PreDecision(Struct):
         return reward + model.discount * _expected_future(box, store, t)
 
     @method
-    def observe(self, box: Box, store: Any, walk: Walk) -> float:
+    def observe(self, box: Box, store: Store, walk: Walk) -> float:
         return _observe_state(self, box, store, walk)
 
 
@@ -126,7 +142,7 @@ class SampleAverage(Struct):
 
     @method
     def action_value(
-        self, box: Box, store: Any, t: int, state: Ints, action: int, key: int
+        self, box: Box, store: Store, t: int, state: Ints, action: int, key: int
     ) -> float:
         model, following, total = box.support.model, one_per_axis(), 0.0
         for sample in range(self.samples):
@@ -138,7 +154,7 @@ class SampleAverage(Struct):
         return total / self.samples
 
     @method
-    def observe(self, box: Box, store: Any, walk: Walk) -> float:
+    def observe(self, box: Box, store: Store, walk: Walk) -> float:
         return _observe_state(self, box, store, walk)
 
 
@@ -156,7 +172,7 @@ class AfterDecision(Struct):
 
     @method
     def action_value(
-        self, box: Box, store: Any, t: int, state: Ints, action: int, key: int
+        self, box: Box, store: Store, t: int, state: Ints, action: int, key: int
     ) -> float:
         model = box.support.model
         if not model.has_kernel:
@@ -169,7 +185,7 @@ class AfterDecision(Struct):
         return query.reward + model.discount * value if self.is_post else value
 
     @method
-    def observe(self, box: Box, store: Any, walk: Walk) -> float:
+    def observe(self, box: Box, store: Store, walk: Walk) -> float:
         model = box.support.model
         action, reward = _act(model, walk, best_action(self, box, store, walk.t, walk.state, 0)[1])
         action = model.query.carried if model.has_kernel else action
@@ -196,12 +212,12 @@ class ExactQ(Struct):
 
     @method
     def action_value(
-        self, box: Box, store: Any, t: int, state: Ints, action: int, key: int
+        self, box: Box, store: Store, t: int, state: Ints, action: int, key: int
     ) -> float:
         return self.pairs.action_value(box, store, t, state, action, key)
 
     @method
-    def observe(self, box: Box, store: Any, walk: Walk) -> float:
+    def observe(self, box: Box, store: Store, walk: Walk) -> float:
         model = box.support.model
         _act(model, walk, best_action(self, box, store, walk.t, walk.state, 0)[1])
         walk.layer = walk.t * model.n_actions + model.query.carried
@@ -212,8 +228,8 @@ class ExactQ(Struct):
 def back_up(
     model: Model,
     box: Box,
-    form: Any,
-    store: Any,
+    form: Form,
+    store: Store,
     t: int,
     states: Ints,
     values: Floats,
@@ -229,8 +245,8 @@ def back_up(
 def value_pairs(
     model: Model,
     box: Box,
-    form: Any,
-    store: Any,
+    form: Form,
+    store: Store,
     t: int,
     states: Ints,
     values: Floats,

@@ -1,38 +1,42 @@
-"""Agents that act greedily on a store of values."""
+"""Agents that act greedily on a store of values, by compiled loops."""
 
 from typing import Any
 
 import numpy as np
 
-from agents.base import Agent
-from agents.learners.forms import PreDecision, SampleAverage, back_up, value_pairs
+from agents.learners.forms import Form, PreDecision, SampleAverage, back_up, value_pairs
+from agents.lookahead import Lookahead
+from agents.stores.protocols import Store
 from agents.stores.tables import read_values
-from madp_gym.engine.induction import rolling_bytes
+from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.kernel.box import Box
-from madp_gym.engine.kernel.sweep import Sweep, policy_dtype, terminal_table
-from madp_gym.engine.native.structs import Floats, Ints
+from madp_gym.engine.sweeper import Sweeper
 from madp_gym.engine.threads import in_timed_chunks
 
 
-class GreedyAgent(Agent):
+class GreedyAgent(Lookahead):
     """`_store` holds the values, and `_form` says what they are the values of."""
 
-    _store: Any
-    _form: Any = PreDecision()
+    _store: Store
+    _form: Form = PreDecision()
+
+    @property
+    def backs_up_exactly(self) -> bool:  # type: ignore[override]
+        return isinstance(self._form, PreDecision)
 
     def _box(self) -> Box:
-        box = self.problem._dynamics.box
+        box = self.problem.dynamics.handle().box
         box.reserve(self._store.scratch_words)
         return box
 
     def _run(self, function: Any, t: int, states: Ints, values: Floats, actions: Ints) -> None:
-        dynamics = self.problem._dynamics
+        dynamics = self.problem.dynamics
 
         def task(first: int, stop: int) -> None:
             arrays = states[first:stop], values[first:stop], actions[first:stop]
-            dynamics.run(function, self._box(), self._form, self._store, t, *arrays)
+            dynamics.handle().run(function, self._box(), self._form, self._store, t, *arrays)
 
-        in_timed_chunks(task, len(states), serial=not dynamics.is_compiled)
+        in_timed_chunks(task, len(states), serial=not dynamics.is_fast)
 
     def _back_up(self, t: int, states: Ints) -> tuple[Floats, Ints]:
         """The greedy action's value in each state, and that action."""
@@ -62,19 +66,9 @@ class GreedyAgent(Agent):
     def _table(self, t: int) -> Floats:
         return self._store.table(t) if self._stores_state_values else super()._table(t)
 
-    def _policy(self, t: int, sweep: Sweep) -> Any:
-        problem = self.problem
-        if not isinstance(self._form, PreDecision):
-            return super()._policy(t, sweep)
-        is_last = t + 1 == problem.horizon
-        following = terminal_table(problem) if is_last else self._table((t + 1) % self._periods)
-        return self._swept_policy(t, sweep, following)
+    def _policy(self, t: int, sweep: Sweeper) -> Any:
+        return super()._policy(t, sweep) if self.backs_up_exactly else self._asked_policy(t)
 
-    def _swept_policy(self, t: int, sweep: Sweep, following: Floats) -> Any:
-        """The policy that is greedy for a table of the next period's values."""
-        policy = np.empty(len(following), policy_dtype(self.problem))
-        sweep.optimal(t, following, np.empty(len(following)), policy)
-        return policy
-
-    def _policy_bytes(self) -> int:
-        return rolling_bytes(self.problem) if isinstance(self._form, PreDecision) else 0
+    @property
+    def policy_bytes(self) -> int:
+        return super().policy_bytes if self.backs_up_exactly else 0

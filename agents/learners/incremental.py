@@ -5,19 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from agents.files.saved_agent import Saved
-from agents.learners.forms import EXPLORE_STATE, RANDOM_STATE, RESTART, Walk
+from agents.files.saved_arrays import Saved
+from agents.learners.forms import EXPLORE_STATE, RANDOM_STATE, RESTART, Form, Walk
 from agents.learners.greedy import GreedyAgent
-from agents.learners.stepsizes import StepsizeRule, next_stepsize, parse_stepsize
+from agents.learners.smoothing import StepsizeRule, next_stepsize
+from agents.learners.stepsizes import parse_stepsize
+from agents.stores.protocols import UpdatableStore
 from agents.stores.visits import N_FIELDS, VALUE, Visits
+from agents.targets import Target
 from madp_gym.arguments import number, one_of
+from madp_gym.arraytypes import Ints
 from madp_gym.engine.kernel.box import Box
 from madp_gym.engine.kernel.model import Model
 from madp_gym.engine.native.jit import inner, kernel
 from madp_gym.engine.native.pointers import copy
 from madp_gym.engine.native.random import below, subkey, uniform
-from madp_gym.engine.native.structs import Ints, Struct
-from madp_gym.engine.rules.query import GOES_ON, START
+from madp_gym.engine.native.structs import Struct
+from madp_gym.engine.rules.query import START
+from madp_gym.engine.rules.ruleset import GOES_ON
 
 _CHUNK_SECONDS = 0.05
 # Table lookups in a default run: a minute or two.
@@ -37,7 +42,7 @@ class Run(Struct):
 
 
 @kernel
-def _train(model: Model, box: Box, form: Any, store: Any, run: Run, count: int) -> None:
+def _train(model: Model, box: Box, form: Form, store: UpdatableStore, run: Run, count: int) -> None:
     walk = run.walk
     for _ in range(count):
         walk.key = subkey(run.seed, run.n_observations)
@@ -89,11 +94,12 @@ def _go_or_explore(model: Model, run: Run, state: Ints, key: int) -> None:
 class IncrementalLearner(GreedyAgent):
     """Walks through the periods, and updates one entry of its store at each."""
 
+    _store: UpdatableStore
     _n_layers: int
 
     def __init__(
         self,
-        env: Any,
+        env: Target,
         seed: int | None,
         epsilon: float | None,
         explore: str | None,
@@ -101,7 +107,7 @@ class IncrementalLearner(GreedyAgent):
         **settings: Any,
     ) -> None:
         super().__init__(env, seed, **settings)
-        is_external = self.problem._dynamics.is_external
+        is_external = self.problem.dynamics.is_external
         explore = explore or ("action" if is_external else "state")
         self.explore = one_of("explore", explore, ("state", "action"))
         if is_external and explore == "state":
@@ -109,14 +115,14 @@ class IncrementalLearner(GreedyAgent):
                 'a third-party environment cannot jump to a state; use explore="action"'
             )
         self.epsilon = number("epsilon", 0.5 if epsilon is None else epsilon, 0, 1)
-        text, rule = parse_stepsize(stepsize)
-        self._settings.update(epsilon=self.epsilon, explore=self.explore, stepsize=text)
+        text, rule, parameter = parse_stepsize(stepsize)
+        self.settings.update(epsilon=self.epsilon, explore=self.explore, stepsize=text)
         states = np.zeros((3, self.problem.grid.ndim), np.int64)
         self._run_state = Run(
             seed=self.seed,
             is_starting=True,
             state_epsilon=self.epsilon * (explore == "state"),
-            stepsize=rule,
+            stepsize=StepsizeRule(number=rule, parameter=parameter),
             walk=Walk(state=states[0], following=states[1], entry=states[2]),
             visits=Visits.empty(),
         )
@@ -130,11 +136,11 @@ class IncrementalLearner(GreedyAgent):
     def default_iterations(self) -> int:
         """More for more states and for sampled observations; fewer where a backup is costly."""
         problem = self.problem
-        if not problem._dynamics.is_compiled:
+        if not problem.dynamics.is_fast:
             return max(200_000 // self._periods, 100)
         wanted = min(max(10 * problem.grid.size**0.5, 3000), 10_000)
         wanted *= (1 if problem.horizon else 100) * (1 if self._is_exact else 5)
-        lookups = problem._dynamics.schedule.most_outcomes if self._is_exact else 1
+        lookups = problem.dynamics.noise.most_outcomes if self._is_exact else 1
         work = lookups * min(problem.n_actions, 10) * self._periods
         return int(max(min(wanted, _MOST_WORK / work), 100))
 
@@ -143,7 +149,7 @@ class IncrementalLearner(GreedyAgent):
         return True
 
     def _budget(self, asked: int) -> int:
-        if self.problem._dynamics.is_external:
+        if self.problem.dynamics.is_external:
             self._run_state.is_starting = True  # others may have used the environment since
         return asked
 
@@ -158,7 +164,7 @@ class IncrementalLearner(GreedyAgent):
         run.walk.action_epsilon = self.epsilon * tries_actions
         self._make_room(count)
         began = time.perf_counter()
-        self.problem._dynamics.run(_train, self._box(), self._form, self._store, run, count)
+        self.problem.dynamics.handle().run(_train, self._box(), self._form, self._store, run, count)
         pace = count / (time.perf_counter() - began + 1e-9)
         self._chunk = max(min(int(pace * _CHUNK_SECONDS), 2 * self._chunk), 1)
 

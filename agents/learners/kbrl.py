@@ -7,12 +7,13 @@ import numpy as np
 import scipy.sparse
 
 from agents.exact.backward_dp import NO_TABLE
-from agents.files.saved_agent import Saved
+from agents.files.saved_arrays import Saved
 from agents.learners.greedy import GreedyAgent
 from agents.stores.dense import Dense
+from agents.targets import Target
 from madp_gym.arguments import positive
+from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.kernel.passes import Passes
-from madp_gym.engine.native.structs import Floats, Ints
 from madp_gym.engine.noise.chain import Link
 from madp_gym.memory import aligned_floats, require_memory
 
@@ -51,11 +52,15 @@ class KBRL(GreedyAgent):
         bandwidths: The bandwidth in use for each period.
     """
 
-    def __init__(self, env: Any, seed: int | None = 0, *, bandwidth: float | None = None) -> None:
+    _store: Dense
+
+    def __init__(
+        self, env: Target, seed: int | None = 0, *, bandwidth: float | None = None
+    ) -> None:
         self.bandwidth = None if bandwidth is None else positive("bandwidth", bandwidth)
         super().__init__(env, seed, bandwidth=self.bandwidth)
         problem, grid = self.problem, self.problem.grid
-        problem._require_kernel("KBRL")
+        problem.require_kernel("KBRL")
         if problem.horizon is None:
             raise ValueError("KBRL needs a finite horizon; use MonotoneADP or ValueIteration")
         size = 8 * (self._periods + 3) * grid.size + 64 * max(grid.shape) ** 2

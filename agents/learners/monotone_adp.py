@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from agents.files.saved_agent import Saved
+from agents.files.saved_arrays import Saved
 from agents.learners.forms import AfterDecision, PreDecision, SampleAverage
 from agents.learners.incremental import IncrementalLearner
 from agents.learners.stepsizes import Stepsize
@@ -15,7 +15,7 @@ from agents.stores.dense import Dense
 from agents.stores.points import Points
 from agents.stores.tables import checked_initial
 from agents.stores.visits import VALUE
-from agents.targets import problem_of
+from agents.targets import Target, problem_of
 from madp_gym import Problem, from_env
 from madp_gym.arguments import one_of, whole
 from madp_gym.memory import fits
@@ -25,10 +25,10 @@ _SMALL_GRID = 2**18
 
 def decision_form(problem: Problem, form: str) -> AfterDecision:
     """The "q" or "post" form. Actions with the same noise share a post-decision layer."""
-    dynamics, periods = problem._dynamics, problem.horizon or 1
+    dynamics, periods = problem.dynamics, problem.horizon or 1
     is_post = form == "post" and problem.has_kernel
     is_moved = is_post and dynamics.has_single_post_state
-    kinds = dynamics.schedule.choice if is_moved else np.arange(problem.n_actions)
+    kinds = dynamics.noise.choice if is_moved else np.arange(problem.n_actions)
     labels = np.arange(periods)[:, None] * (kinds.max() + 1) + kinds
     layers = np.unique(labels, return_inverse=True)[1].astype(np.int64).reshape(periods, -1)
     return AfterDecision(
@@ -38,7 +38,7 @@ def decision_form(problem: Problem, form: str) -> AfterDecision:
 
 def _feasible_sets_vary(problem: Problem) -> bool:
     """Whether two sampled states that the order compares allow different actions."""
-    grid, rng, masks = problem.grid, np.random.default_rng(0), problem._dynamics.masks
+    grid, rng, masks = problem.grid, np.random.default_rng(0), problem.dynamics.feasible
     for t in {0, (problem.horizon or 1) // 2, (problem.horizon or 1) - 1}:
         states = grid.sample(rng, 256)
         ends = (np.where(grid.directions, end, states) for end in (0, np.array(grid.shape) - 1))
@@ -49,29 +49,32 @@ def _feasible_sets_vary(problem: Problem) -> bool:
 
 class _LookupLearner(IncrementalLearner):
     _projects: ClassVar[bool]
+    _store: Dense | Points
 
     def _set_up(self, form: str, samples: int | None, initial: Any, store: str) -> None:
         problem, name = self.problem, type(self).__name__
         self.form = one_of("form", form, ("pre", "q", "post"))
         samples = None if samples is None else whole("samples", samples, 1)
+        self._layers = np.arange(self._periods)[:, None]
         if form != "pre":
             if samples is not None:
                 raise ValueError('samples= is for form="pre"; the others use one sample')
-            self._form = decision_form(problem, form)
-        elif samples is None or problem._dynamics.is_external:
-            problem._require_kernel(f'{name} with form="pre"')
+            self._form = by_decision = decision_form(problem, form)
+            self._layers = by_decision.layers
+        elif samples is None or problem.dynamics.is_external:
+            problem.require_kernel(f'{name} with form="pre"')
             self._form = PreDecision()
         else:
             self._form = SampleAverage(samples=samples)
-        self._n_layers = self._periods if form == "pre" else int(self._form.layers.max()) + 1
+        self._n_layers = int(self._layers.max()) + 1
         self._initial = checked_initial(
             problem.grid, initial, self._periods, monotone=self._projects
         )
         self._store = self._new_store(store)
         constant = 0.0 if self._initial.ndim else float(self._initial)
-        self._settings.update(form=form, samples=samples, initial=constant)
+        self.settings.update(form=form, samples=samples, initial=constant)
 
-    def _new_store(self, kind: str) -> Any:
+    def _new_store(self, kind: str) -> Dense | Points:
         grid = self.problem.grid
         if kind == "points":
             if self._initial.ndim:
@@ -87,9 +90,7 @@ class _LookupLearner(IncrementalLearner):
         grid = self.problem.grid
         tables = np.broadcast_to(self._initial, (self._periods, *grid.shape))
         for t, table in enumerate(tables):
-            store.values[t if self.form == "pre" else np.unique(self._form.layers[t])] = (
-                table.ravel()
-            )
+            store.values[np.unique(self._layers[t])] = table.ravel()
 
     @property
     def _is_exact(self) -> bool:
@@ -119,7 +120,7 @@ class MonotoneADP(_LookupLearner):
 
     def __init__(
         self,
-        env: Any,
+        env: Target,
         seed: int | None = 0,
         *,
         form: str = "pre",
@@ -133,7 +134,7 @@ class MonotoneADP(_LookupLearner):
     ) -> None:
         if monotone is not None:
             played: Any = problem_of(env)
-            if not played._dynamics.is_external:
+            if not played.dynamics.is_external:
                 raise ValueError(
                     "monotone= is for third-party environments; a Problem's axes say it"
                 )
@@ -141,12 +142,12 @@ class MonotoneADP(_LookupLearner):
         super().__init__(env, seed, epsilon, explore, stepsize)
         self._refuse_if_not_monotone(form)
         self._set_up(form, samples, initial, one_of("store", store, ("auto", "dense", "points")))
-        self.store = self._settings["store"] = (
+        self.store = self.settings["store"] = (
             "dense" if isinstance(self._store, Dense) else "points"
         )
 
     def _refuse_if_not_monotone(self, form: str) -> None:
-        dynamics = self.problem._dynamics
+        dynamics = self.problem.dynamics
         is_by_pair = form == "q" or (form == "post" and not dynamics.has_single_post_state)
         if is_by_pair and dynamics.has_constraints and _feasible_sets_vary(self.problem):
             other = 'form="post"' if dynamics.has_single_post_state else 'form="pre"'
@@ -155,9 +156,9 @@ class MonotoneADP(_LookupLearner):
                 f"vary with the state; use {other}{'' if dynamics.has_kernel else ' with samples='}"
             )
 
-    def _new_store(self, kind: str) -> Any:
+    def _new_store(self, kind: str) -> Dense | Points:
         if kind == "auto":
-            grid, box = self.problem.grid, self.problem._dynamics.schedule.most_outcomes
+            grid, box = self.problem.grid, self.problem.dynamics.noise.most_outcomes
             # Points pay for each box of successors, a table for each entry that changes.
             is_quick = (
                 grid.size <= max(_SMALL_GRID, 100 * box) or np.count_nonzero(grid.directions) < 2
@@ -167,7 +168,7 @@ class MonotoneADP(_LookupLearner):
         return super()._new_store(kind)
 
     def _state(self) -> dict[str, Any]:
-        if self.store == "dense":
+        if isinstance(self._store, Dense):
             return {**super()._state(), "values": self._store.values}
         states, values, signs = zip(*map(self._store.read, range(self._n_layers)), strict=True)
         return {
@@ -181,7 +182,7 @@ class MonotoneADP(_LookupLearner):
     def _restore(self, saved: Saved) -> None:
         super()._restore(saved)
         grid = self.problem.grid
-        if self.store == "dense":
+        if isinstance(self._store, Dense):
             self._store.values[:] = saved.floats("values", self._n_layers, grid.size)
             return
         counts = saved.indices("point_counts", 2**40, self._n_layers)
@@ -200,10 +201,11 @@ class AVI(_LookupLearner):
     """Asynchronous value iteration: `MonotoneADP` without the projection, with its arguments."""
 
     _projects = False
+    _store: Dense
 
     def __init__(
         self,
-        env: Any,
+        env: Target,
         seed: int | None = 0,
         *,
         form: str = "pre",

@@ -4,16 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from agents.files.saved_agent import Saved
+from agents.files.saved_arrays import Saved
 from agents.learners.forms import ExactQ
 from agents.learners.incremental import IncrementalLearner
 from agents.learners.monotone_adp import decision_form
 from agents.learners.stepsizes import Stepsize
 from agents.stores.dense import Dense
 from agents.stores.qtable import QTable, restore_maxima
+from agents.targets import Target
 from madp_gym.arguments import flag
 from madp_gym.engine.induction import rolling_bytes
-from madp_gym.engine.kernel.sweep import Sweep
+from madp_gym.engine.sweeper import Sweeper
 
 
 class QLearning(IncrementalLearner):
@@ -29,9 +30,11 @@ class QLearning(IncrementalLearner):
         stepsize: `GeorgePowell`, `Harmonic`, `Constant`, one of their names, or a number.
     """
 
+    _store: QTable
+
     def __init__(
         self,
-        env: Any,
+        env: Target,
         seed: int | None = 0,
         *,
         exact: bool | None = None,
@@ -42,17 +45,17 @@ class QLearning(IncrementalLearner):
         super().__init__(env, seed, epsilon, explore, stepsize)
         problem, grid = self.problem, self.problem.grid
         self.exact = problem.has_kernel if exact is None else flag("exact", exact)
-        self._settings["exact"], self._n_layers = self.exact, self._periods * problem.n_actions
-        self._form = decision_form(problem, "q")
+        self.settings["exact"], self._n_layers = self.exact, self._periods * problem.n_actions
+        self._form = pairs = decision_form(problem, "q")
         self._store = QTable(
             visits=self._run_state.visits, ndim=grid.ndim, strides=np.array(grid.strides)
         )
         if self.exact:
-            problem._require_kernel("QLearning with exact=True")
+            problem.require_kernel("QLearning with exact=True")
             advice = "QLearning(exact=False) needs no table."
             self._store.maxima = Dense(grid, self._periods, monotone=False, advice=advice)
-            self._form.is_post = True
-            self._store.has_maxima, self._form = True, ExactQ(compares_all=True, pairs=self._form)
+            pairs.is_post = True
+            self._store.has_maxima, self._form = True, ExactQ(compares_all=True, pairs=pairs)
 
     @property
     def _is_exact(self) -> bool:
@@ -68,11 +71,11 @@ class QLearning(IncrementalLearner):
         if self.exact:
             layers, numbers = self._store.visits.contents()[0].T
             states = self.problem.grid.states(numbers)
-            self.problem._dynamics.run(
+            self.problem.dynamics.handle().run(
                 restore_maxima, self._box(), self._store, layers.copy(), states
             )
 
-    def _policy(self, t: int, sweep: Sweep) -> Any:
+    def _policy(self, t: int, sweep: Sweeper) -> Any:
         if not self.exact:
             return super()._policy(t, sweep)
         # Only visited states can differ from the myopic policy, which a sweep finds at once.
@@ -82,5 +85,6 @@ class QLearning(IncrementalLearner):
         policy[visited] = self._greedy(t, problem.grid.states(visited))
         return policy
 
-    def _policy_bytes(self) -> int:
-        return rolling_bytes(self.problem) if self.exact else 0
+    @property
+    def policy_bytes(self) -> int:
+        return rolling_bytes(self.problem.dynamics) if self.exact else 0

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from agents.files.saved_agent import Saved
+from agents.files.saved_arrays import Saved
 from agents.learners.greedy import GreedyAgent
+from agents.targets import Target
+from madp_gym.arraytypes import Floats
 from madp_gym.engine.native.jit import kernel
-from madp_gym.engine.native.structs import Floats
 
 
 class RoundLearner(GreedyAgent):
@@ -17,14 +18,18 @@ class RoundLearner(GreedyAgent):
     So the rounds do not depend on how a budget is split among calls to `learn`.
     """
 
-    def __init__(self, env: Any, seed: int | None, **settings: Any) -> None:
+    def __init__(self, env: Target, seed: int | None, **settings: Any) -> None:
         super().__init__(env, seed, **settings)
-        self.problem._require_kernel(type(self).__name__)
+        self.problem.require_kernel(type(self).__name__)
         self.rounds, self._granted, self._spent = 0, 0, 0
 
     @property
     def num_timesteps(self) -> int:
         return self._granted
+
+    @property
+    def timesteps_used(self) -> int:
+        return self._spent
 
     @abc.abstractmethod
     def _round_cost(self) -> int:

@@ -3,10 +3,7 @@
 import dataclasses
 from typing import Any
 
-from agents.stores.visits import BETA, COUNT, DELTA, LAMBDA, NU
 from madp_gym.arguments import one_of, positive
-from madp_gym.engine.native.jit import inner
-from madp_gym.engine.native.structs import Floats, Struct
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,16 +42,10 @@ class Constant:
 
 Stepsize = GeorgePowell | Harmonic | Constant
 _RULES: dict[str, Any] = {"george-powell": GeorgePowell, "harmonic": Harmonic, "constant": Constant}
-_GEORGE_POWELL, _HARMONIC = 0, 1
 
 
-class StepsizeRule(Struct):
-    number: int
-    parameter: float
-
-
-def parse_stepsize(given: Any) -> tuple[str, StepsizeRule]:
-    """A rule, a number, a name or "name:parameter" as that last text, and for compiled code."""
+def parse_stepsize(given: Any) -> tuple[str, int, float]:
+    """A rule, a number, a name or "name:parameter" as that last text, its number and parameter."""
     if isinstance(given, str):
         name, _, parameter = given.partition(":")
         rule = _RULES[one_of("stepsize", name, _RULES)]
@@ -63,20 +54,4 @@ def parse_stepsize(given: Any) -> tuple[str, StepsizeRule]:
         given = Constant(given)
     number = list(_RULES.values()).index(type(given))
     value = float(dataclasses.astuple(given)[0])
-    return f"{list(_RULES)[number]}:{value!r}", StepsizeRule(number=number, parameter=value)
-
-
-@inner
-def next_stepsize(rule: StepsizeRule, record: Floats, error: float) -> float:
-    """Count a visit whose observation missed the estimate by `error`, and return its stepsize."""
-    record[COUNT] += 1
-    n, parameter = record[COUNT], rule.parameter
-    if rule.number != _GEORGE_POWELL:
-        return parameter / (parameter + n - 1) if rule.number == _HARMONIC else parameter
-    nu = record[NU] = 1.0 if n == 1 else record[NU] / (1 + record[NU] - parameter)
-    beta = record[BETA] = (1 - nu) * record[BETA] + nu * error
-    delta = record[DELTA] = (1 - nu) * record[DELTA] + nu * error**2
-    variance = (delta - beta**2) / (1 + record[LAMBDA])
-    alpha = 1.0 if n == 1 or delta == 0 else min(max(1 - variance / delta, 1 / n), 1.0)
-    record[LAMBDA] = (1 - alpha) ** 2 * record[LAMBDA] + alpha**2
-    return alpha
+    return f"{list(_RULES)[number]}:{value!r}", number, value

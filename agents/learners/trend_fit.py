@@ -7,7 +7,7 @@ import numpy as np
 from agents.learners.rounds import normal_equations
 from agents.stores.trend import Trend
 from madp_gym import Grid
-from madp_gym.engine.native.structs import Floats, Ints
+from madp_gym.arraytypes import Floats, Ints
 
 _RIDGE = 1e-4
 # How much more an error in the difference between two rival states counts than one in a value.

@@ -6,31 +6,23 @@ V(next) - E V(next) takes most of that advantage back, and costs an honest polic
 average, so the mean of the best charged returns is still above the optimum.
 """
 
-from typing import Any
-
 import numpy as np
 
 from agents.base import Agent
 from agents.files.identity import describe, difference
-from agents.learners.forms import PreDecision
-from agents.learners.greedy import GreedyAgent
 from agents.scoring.evaluation import Evaluation, summarise
-from agents.targets import problem_of
+from agents.targets import Target, problem_of
 from madp_gym import Problem, TooLargeError
 from madp_gym.arguments import whole
-from madp_gym.engine.kernel.model import Model
-from madp_gym.engine.native.jit import kernel
-from madp_gym.engine.native.pointers import at
-from madp_gym.engine.native.random import new_seed, random_keys
-from madp_gym.engine.native.structs import Bytes, Floats, Ints
-from madp_gym.engine.rules.query import CANDIDATES
+from madp_gym.arraytypes import Floats, Ints
+from madp_gym.engine.keys import new_seed, random_keys
 
 _PATHS_AT_ONCE = 64
 
 
 def optimality_bound(
     agent: Agent,
-    env: Any = None,
+    env: Target | None = None,
     n_paths: int = 200,
     seed: int | None = 0,
     *,
@@ -47,7 +39,7 @@ def optimality_bound(
         seed: For that noise.
         max_states: The most states that one path of noise may make reachable in one period.
     """
-    if not isinstance(agent, GreedyAgent) or not isinstance(agent._form, PreDecision):
+    if not getattr(agent, "backs_up_exactly", False):
         raise TypeError(
             "optimality_bound needs an agent with state values and exact backups, such as "
             f'FittedMonotoneADP or MonotoneADP(form="pre"); got {agent!r}'
@@ -66,18 +58,16 @@ def optimality_bound(
     )
 
 
-def _best_returns(agent: GreedyAgent, problem: Problem, keys: Ints, max_states: int) -> Floats:
+def _best_returns(agent: Agent, problem: Problem, keys: Ints, max_states: int) -> Floats:
     """For each row of keys, the best charged return: a longest path, found forward in time."""
-    grid, dynamics = problem.grid, problem._dynamics
+    grid, dynamics = problem.grid, problem.dynamics
     paths, totals = np.arange(len(keys)), np.zeros(len(keys))
     states = np.tile(problem.initial_state, (len(keys), 1))
     for t in range(keys.shape[1]):
-        listed = np.zeros((len(states), problem.n_actions), np.uint8)
-        dynamics.run(_mark_candidates, t, states, listed)
-        rows, actions = (index.copy() for index in np.nonzero(listed))
+        rows, actions = dynamics.candidates(t, states)
         paths, origins = paths[rows], states[rows]
-        gains = agent._action_values(t, origins, actions)
-        states, _ = dynamics.step(t, origins, actions, keys[paths, t])
+        gains = agent.action_values_at(t, origins, actions)
+        states = dynamics.sample(t, origins, actions, keys[paths, t]).states
         totals = totals[rows] + problem.discount**t * gains
         numbers = grid.number(states)
         order = np.lexsort((-totals, numbers, paths))
@@ -91,15 +81,5 @@ def _best_returns(agent: GreedyAgent, problem: Problem, keys: Ints, max_states: 
                 f"{problem.name}, so the bound is out of reach; max_states= raises that cap"
             )
         if t + 1 < keys.shape[1]:  # at the horizon, the terminal reward cancels its own charge
-            totals -= problem.discount ** (t + 1) * agent._values(t + 1, states)
+            totals -= problem.discount ** (t + 1) * agent.values_at(t + 1, states)
     return np.maximum.reduceat(totals, np.flatnonzero(np.diff(paths, prepend=-1)))
-
-
-@kernel
-def _mark_candidates(model: Model, t: int, states: Ints, listed: Bytes) -> None:
-    query = model.query
-    for row in range(len(states)):
-        query.about(t, at(states, row * model.ndim))
-        query.ask(CANDIDATES, 0)
-        for slot in range(query.n_candidates):
-            listed[row, query.candidates[slot]] = 1

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from agents.scoring.policies import batch_policy, check_policy, is_agent
-from agents.targets import problem_of
+from agents.scoring.policies import Policy, batch_policy, check_policy, is_agent
+from agents.targets import Target, problem_of
 from madp_gym import Problem
 from madp_gym.arguments import whole
+from madp_gym.arraytypes import Floats
 from madp_gym.engine.induction import iterate, rolling_bytes
-from madp_gym.engine.kernel.sweep import Sweep, policy_dtype, terminal_table
-from madp_gym.engine.native.random import new_seed, random_keys
-from madp_gym.engine.native.structs import Floats
+from madp_gym.engine.keys import new_seed, random_keys
+from madp_gym.engine.sweeper import Sweeper
 from madp_gym.memory import aligned_floats, require_memory
 
 _BATCH = 2**15
@@ -45,7 +45,9 @@ def percent_of_optimal(value: float, optimum: float) -> float:
     return 100 * (1 - (optimum - value) / abs(optimum)) if optimum else math.nan
 
 
-def evaluate_policy(policy: Any, env: Any, n_paths: int = 1000, seed: int | None = 0) -> Evaluation:
+def evaluate_policy(
+    policy: Policy, env: Target, n_paths: int = 1000, seed: int | None = 0
+) -> Evaluation:
     """Simulate a policy from the initial state. Equal seeds give all policies the same noise.
 
     Args:
@@ -57,9 +59,9 @@ def evaluate_policy(policy: Any, env: Any, n_paths: int = 1000, seed: int | None
     check_policy(policy)
     problem, n_paths, seed = problem_of(env), whole("n_paths", n_paths, 1), new_seed(seed)
     require_memory(24 * n_paths, f"keeping {n_paths:,} returns")
-    if problem._dynamics.is_external:
+    if problem.dynamics.is_external:
         return summarise(_play(policy, problem, n_paths, seed))
-    dynamics = problem._dynamics
+    dynamics = problem.dynamics
     choose = batch_policy(policy, env, problem)
     returns = np.zeros(n_paths)
     for first in range(0, n_paths, _BATCH):
@@ -68,7 +70,7 @@ def evaluate_policy(policy: Any, env: Any, n_paths: int = 1000, seed: int | None
         for step in range(problem.episode_length):
             t = step if problem.horizon else 0
             keys = random_keys(np.random.default_rng([seed, first, step]), len(totals))
-            states, rewards = dynamics.step(t, states, choose(t, states), keys)
+            states, rewards, _ = dynamics.sample(t, states, choose(t, states), keys)
             totals += problem.discount**step * rewards
         totals += problem.discount**problem.episode_length * dynamics.terminal_rewards(states)
     return summarise(returns)
@@ -88,28 +90,31 @@ def _play(policy: Any, problem: Any, n_paths: int, seed: int) -> Floats:
                 action = policy.predict(observation, deterministic=True)[0]
             else:
                 action = policy(observation)
-            observation, reward, terminated, truncated, _ = env.step(problem._action(action))
+            observation, reward, terminated, truncated, _ = env.step(problem.check_action(action))
             returns[path] += float(reward)
             if terminated or truncated:
                 break
     return returns
 
 
-def exact_policy_value(policy: Any, env: Any) -> float:
+def exact_policy_value(policy: Policy, env: Target) -> float:
     """The expected return of a deterministic policy from the initial state, with no sampling.
 
     The policy is asked about every state of every period, so a table must fit in memory.
     """
     check_policy(policy)
     problem = problem_of(env)
-    problem._require_kernel("exact_policy_value")
-    needed = rolling_bytes(problem) + (policy._policy_bytes() if is_agent(policy) else 0)
+    problem.require_kernel("exact_policy_value")
+    needed = rolling_bytes(problem.dynamics) + getattr(policy, "policy_bytes", 0)
     require_memory(needed, f"an exact evaluation on {problem.name}", "Use evaluate_policy instead.")
-    sweep, start = Sweep(problem), np.ravel_multi_index(problem.initial_state, problem.grid.shape)
+    sweep, start = (
+        problem.dynamics.sweeper(),
+        np.ravel_multi_index(problem.initial_state, problem.grid.shape),
+    )
     actions = _policy_tables(policy, env, problem, sweep)
-    following, values = terminal_table(problem), aligned_floats(problem.grid.size)
+    following, values = problem.dynamics.terminal_table(), aligned_floats(problem.grid.size)
     if problem.horizon is None:
-        for table, shift, error in iterate(problem, values, actions(0), follow=True):
+        for table, shift, error in iterate(problem.dynamics, values, actions(0), follow=True):
             rounding = 1e-14 / (1 - problem.discount)
             if error <= max(_TOLERANCE, rounding) * (np.abs(table).max() + abs(shift)):
                 return float(table[start] + shift)
@@ -119,20 +124,22 @@ def exact_policy_value(policy: Any, env: Any) -> float:
     return float(following[start])
 
 
-def _policy_tables(policy: Any, env: Any, problem: Problem, sweep: Sweep) -> Callable[[int], Any]:
-    choose, dtype = batch_policy(policy, env, problem), policy_dtype(problem)
+def _policy_tables(
+    policy: Any, env: Target, problem: Problem, sweep: Sweeper
+) -> Callable[[int], Any]:
+    choose, dtype = batch_policy(policy, env, problem), problem.dynamics.policy_dtype
     if not is_agent(policy):
         return lambda t: problem.grid.tabulate(lambda states: choose(t, states), dtype)
     if policy.problem is problem:
-        return lambda t: policy._policy(t, sweep)
-    own_sweep = Sweep(policy.problem)
+        return lambda t: policy.flat_policy(t, sweep)
+    own_sweep = policy.problem.dynamics.sweeper()
 
     def repaired(t: int) -> Any:
-        table, grid, dynamics = policy._policy(t, own_sweep), problem.grid, problem._dynamics
+        table, grid, dynamics = policy.flat_policy(t, own_sweep), problem.grid, problem.dynamics
         if not dynamics.has_constraints:
             return table
         return grid.tabulate(
-            lambda s: dynamics.repaired(t, s, table[grid.number(s)].astype(int)), dtype
+            lambda s: dynamics.repair(t, s, table[grid.number(s)].astype(int)), dtype
         )
 
     return repaired

@@ -2,16 +2,24 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import gymnasium as gym
 import numpy as np
 
-from agents.targets import obs_type_of, own_env
+from agents.targets import Target, obs_type_of, own_env
 from madp_gym import Problem
 from madp_gym.arguments import wholes
-from madp_gym.engine.native.structs import Ints
+from madp_gym.arraytypes import Ints
+from madp_gym.envs.observations import observations_of
 
+
+class Predictor(Protocol):
+    def predict(self, observation: Any, /) -> Any: ...
+
+
+# Anything with a batched `predict`, or a function from one observation to an action.
+Policy: TypeAlias = Predictor | Callable[[Any], Any]
 BatchPolicy = Callable[[int, Ints], Ints]
 
 
@@ -28,10 +36,10 @@ def check_policy(policy: Any) -> None:
         )
 
 
-def batch_policy(policy: Any, env: Any, problem: Problem) -> BatchPolicy:
+def batch_policy(policy: Any, env: Target, problem: Problem) -> BatchPolicy:
     """The actions that `policy` takes in `env`, with infeasible ones repaired as `step` would."""
     choose = _from_agent(policy, problem) if is_agent(policy) else _from_other(policy, env, problem)
-    return lambda t, states: problem._dynamics.repaired(t, states, choose(t, states))
+    return lambda t, states: problem.dynamics.repair(t, states, choose(t, states))
 
 
 def _from_agent(agent: Any, problem: Problem) -> BatchPolicy:
@@ -44,15 +52,15 @@ def _from_agent(agent: Any, problem: Problem) -> BatchPolicy:
         _, first, inverse = np.unique(
             own.grid.number(states), return_index=True, return_inverse=True
         )
-        return agent._greedy(t, states[first])[inverse]
+        return agent.actions_at(t, states[first])[inverse]
 
     return choose
 
 
-def _observer(policy: Any, env: Any, problem: Problem) -> Callable[[int, Ints], Any]:
+def _observer(policy: Any, env: Target, problem: Problem) -> Callable[[int, Ints], Any]:
     """Observations as the policy would get them through the wrappers of `env`."""
     space, obs_type, changes = getattr(policy, "observation_space", None), obs_type_of(env), []
-    layer = env
+    layer: Any = env
     while isinstance(layer, gym.Wrapper) or hasattr(layer, "venv"):
         if isinstance(layer, gym.ObservationWrapper):
             changes.append(lambda rows, wrapper=layer: np.array([*map(wrapper.observation, rows)]))
@@ -61,7 +69,7 @@ def _observer(policy: Any, env: Any, problem: Problem) -> Callable[[int, Ints], 
         layer = layer.env if isinstance(layer, gym.Wrapper) else layer.venv
     if space is not None and not changes:
         obs_type = "box" if isinstance(space, gym.spaces.Box) else "discrete"
-        if space != problem._observations.space(obs_type):
+        if space != observations_of(problem).space(obs_type):
             source = "this environment" if own_env(env) else problem.name
             raise ValueError(
                 f"the policy observes {space}, which {source} does not give; pass the environment "
@@ -69,7 +77,7 @@ def _observer(policy: Any, env: Any, problem: Problem) -> Callable[[int, Ints], 
             )
 
     def observe(t: int, states: Ints) -> Any:
-        rows = problem._observations.write(t, states, obs_type)
+        rows = observations_of(problem).write(t, states, obs_type)
         for change in reversed(changes):
             rows = change(rows)
         return rows
@@ -77,7 +85,7 @@ def _observer(policy: Any, env: Any, problem: Problem) -> Callable[[int, Ints], 
     return observe
 
 
-def _from_other(policy: Any, env: Any, problem: Problem) -> BatchPolicy:
+def _from_other(policy: Any, env: Target, problem: Problem) -> BatchPolicy:
     observe, predict = _observer(policy, env, problem), getattr(policy, "predict", None)
     parameters = inspect.signature(predict).parameters if predict else {}
 
@@ -90,7 +98,7 @@ def _from_other(policy: Any, env: Any, problem: Problem) -> BatchPolicy:
                 {"deterministic": True} if "deterministic" in parameters else {}
             )
             if "action_masks" in parameters:
-                options["action_masks"] = problem._dynamics.masks(t, states)
+                options["action_masks"] = problem.dynamics.feasible(t, states)
             chosen = predict(rows, **options)
             chosen = chosen[0] if isinstance(chosen, tuple) else chosen
         actions = wholes("the policy's actions", chosen).ravel()
@@ -100,7 +108,7 @@ def _from_other(policy: Any, env: Any, problem: Problem) -> BatchPolicy:
                 "gets a batch. For one observation at a time, pass a plain function"
             )
         for action in (actions.min(), actions.max()):
-            problem._action(action)
+            problem.check_action(action)
         return actions
 
     return choose

@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 
 from agents.base import Agent
-from agents.catalog import make_agent
+from agents.exact.choice import solve
 from agents.files.identity import describe, difference
 from madp_gym import ProblemEnv
 
@@ -23,7 +23,7 @@ class RegretInfo(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArg
         if not isinstance(env.unwrapped, ProblemEnv):
             raise TypeError(f"RegretInfo wraps a madp-gym environment, got {env}")
         problem = env.unwrapped.problem
-        self.solver = solver or make_agent("exact", problem).learn()
+        self.solver = solver or solve(problem)
         if solver and (cause := difference(describe(solver.problem), problem)):
             raise ValueError(f"the solver is for another problem: {cause}")
 
@@ -33,8 +33,7 @@ class RegretInfo(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArg
 
     def step(self, action: Any) -> Any:
         core: Any = self.env.unwrapped
-        episode = core._running()
-        t, *state = episode.rows[0].tolist()
+        t, state = core.position
         *result, info = self.env.step(action)
         q = self.solver.q_values(t, state)
-        return *result, {**info, "regret": float(q.max() - q[episode.actions[0]])}
+        return *result, {**info, "regret": float(q.max() - q[core.last_action])}

@@ -3,8 +3,9 @@
 from agents.stores.points import Points
 from agents.stores.tabulate import tabulate
 from agents.stores.trend import Trend
+from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.kernel.box import Box, box_expectation
-from madp_gym.engine.native.structs import Floats, Ints, Struct, method
+from madp_gym.engine.native.structs import Struct, method
 
 
 class ClippedTrend(Struct):

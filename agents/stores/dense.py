@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from agents.stores.projection import flood, one_per_axis
+from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.kernel.box import Box
 from madp_gym.engine.native.pointers import at
-from madp_gym.engine.native.structs import Floats, Ints, Struct, method
+from madp_gym.engine.native.structs import Struct, method
 from madp_gym.memory import aligned_floats, require_memory
 from madp_gym.problem.grid import Grid
 

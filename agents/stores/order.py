@@ -3,8 +3,9 @@
 import numba
 import numpy as np
 
+from madp_gym.arraytypes import Ints
 from madp_gym.engine.native.pointers import on_stack
-from madp_gym.engine.native.structs import Ints, Struct, method
+from madp_gym.engine.native.structs import Struct, method
 from madp_gym.problem.grid import Grid
 
 # A grid has under 2^62 states, which bounds the bits of all fields together.

@@ -11,10 +11,11 @@ import numpy as np
 from agents.stores.order import Order, one_key
 from agents.stores.projection import flood, one_per_axis
 from agents.stores.tabulate import tabulate
+from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.kernel.box import Box, box_expectation
 from madp_gym.engine.native.jit import inlined, inner, kernel
 from madp_gym.engine.native.pointers import at, lowest_bit
-from madp_gym.engine.native.structs import Floats, Ints, Struct, method
+from madp_gym.engine.native.structs import Struct, method
 from madp_gym.memory import require_memory
 from madp_gym.problem.grid import Grid
 

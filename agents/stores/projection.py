@@ -2,10 +2,10 @@
 
 import numba
 
+from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.native.jit import inner
 from madp_gym.engine.native.pointers import on_stack
-from madp_gym.engine.native.structs import Floats, Ints
-from madp_gym.problem.grid import MOST_AXES
+from madp_gym.engine.space import MOST_AXES
 
 one_per_axis = on_stack(numba.int64, MOST_AXES)
 

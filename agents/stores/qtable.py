@@ -4,11 +4,12 @@ import numpy as np
 
 from agents.stores.dense import Dense
 from agents.stores.visits import N_FIELDS, VALUE, Visits
+from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.kernel.box import Box
 from madp_gym.engine.kernel.model import Model
 from madp_gym.engine.native.jit import kernel
 from madp_gym.engine.native.pointers import at
-from madp_gym.engine.native.structs import Ints, Struct, method
+from madp_gym.engine.native.structs import Struct, method
 from madp_gym.engine.rules.query import DECIDE
 
 
@@ -25,6 +26,9 @@ class QTable(Struct):
     maxima: Dense
 
     scratch_words = 0
+
+    def table(self, layer: int) -> Floats:
+        return self.maxima.table(layer)
 
     def with_room(self, n_updates: int) -> "QTable":
         return self

@@ -7,12 +7,13 @@ import numba
 import numpy as np
 
 from agents.stores.trend import Trend
+from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.kernel.box import Box
 from madp_gym.engine.native.pointers import at, on_stack
-from madp_gym.engine.native.structs import Floats, Ints, Struct, method
+from madp_gym.engine.native.structs import Struct, method
 from madp_gym.engine.noise.schedule import NoiseSchedule, joined
+from madp_gym.engine.space import MOST_AXES
 from madp_gym.memory import require_memory
-from madp_gym.problem.grid import MOST_AXES
 
 _one_per_axis = on_stack(numba.float64, MOST_AXES)
 

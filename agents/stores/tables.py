@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from agents.stores.dense import Dense, first_violation
 from agents.stores.points import Points
+from agents.stores.protocols import Readable, UpdatableStore
 from madp_gym.arguments import floats, number, whole
+from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.native.jit import kernel
 from madp_gym.engine.native.pointers import at
-from madp_gym.engine.native.structs import Floats, Ints
 from madp_gym.problem.grid import Grid, anonymous_grid
 
 
@@ -37,13 +38,13 @@ def _update(store: Any, state: Ints, value: float) -> None:
 
 
 @kernel
-def read_values(store: Any, layer: int, states: Ints, values: Floats) -> None:
+def read_values(store: Readable, layer: int, states: Ints, values: Floats) -> None:
     for row in range(len(states)):
         values[row] = store.value(layer, at(states, row * states.shape[1]))
 
 
 class _MonotoneStore:
-    _store: Any
+    _store: UpdatableStore
 
     def __init__(self, shape: Sequence[int], directions: Sequence[int] | int) -> None:
         self._grid = anonymous_grid(
@@ -80,7 +81,7 @@ class MonotoneTable(_MonotoneStore):
     ) -> None:
         super().__init__(shape, directions)
         self._store = Dense(self._grid, 1, monotone=True, advice="MonotonePoints needs no table.")
-        self._store.values[0] = checked_initial(self._grid, initial, 1, monotone=True).ravel()
+        self._store.table(0)[:] = checked_initial(self._grid, initial, 1, monotone=True).ravel()
 
     def __reduce__(self) -> Any:
         return MonotoneTable, (self.shape, self.directions, self.to_array())
@@ -88,6 +89,8 @@ class MonotoneTable(_MonotoneStore):
 
 class MonotonePoints(_MonotoneStore):
     """The same values as a `MonotoneTable`, from the updates that still matter and no table."""
+
+    _store: Points
 
     def __init__(
         self, shape: Sequence[int], directions: Sequence[int] | int = 1, initial: float = 0.0

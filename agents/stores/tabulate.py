@@ -1,21 +1,21 @@
 """Writing out the whole table of a store that has none."""
 
 import math
-from typing import Any
 
+from agents.stores.protocols import BoxSource
+from madp_gym.arraytypes import Floats
 from madp_gym.engine.kernel.box import Box
 from madp_gym.engine.native.jit import kernel
 from madp_gym.engine.native.pointers import at, copy
-from madp_gym.engine.native.structs import Floats
+from madp_gym.engine.space import Grid
 from madp_gym.engine.threads import in_parallel
 from madp_gym.memory import aligned_floats, require_memory
-from madp_gym.problem.grid import Grid
 
 _BOX_CELLS = 2**15
 _TASK_CELLS = 2**19
 
 
-def tabulate(grid: Grid, store: Any, layer: int) -> Floats:
+def tabulate(grid: Grid, store: BoxSource, layer: int) -> Floats:
     """One layer's values, flat, filled one small box at a time."""
     advice = "Ask for single states with value(t, state) instead."
     require_memory(8 * grid.size, f"a table of {grid.size:,} values", advice)
@@ -35,7 +35,7 @@ def tabulate(grid: Grid, store: Any, layer: int) -> Floats:
 
 @kernel
 def _fill_boxes(
-    store: Any, box: Box, layer: int, n_fixed: int, first: int, stop: int, table: Floats
+    store: BoxSource, box: Box, layer: int, n_fixed: int, first: int, stop: int, table: Floats
 ) -> None:
     for number in range(first, stop):
         rest = number

@@ -3,13 +3,14 @@
 import numpy as np
 
 from agents.stores.tabulate import tabulate
+from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.kernel.box import Box
 from madp_gym.engine.native.jit import inlined
 from madp_gym.engine.native.pointers import at
-from madp_gym.engine.native.structs import Floats, Ints, Struct, method
+from madp_gym.engine.native.structs import Struct, method
 from madp_gym.engine.noise.schedule import starts
+from madp_gym.engine.space import Grid
 from madp_gym.memory import require_memory
-from madp_gym.problem.grid import Grid
 
 
 class Trend(Struct):

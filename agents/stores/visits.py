@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.native.jit import kernel
 from madp_gym.engine.native.pointers import at
 from madp_gym.engine.native.random import subkey
-from madp_gym.engine.native.structs import Floats, Ints, Struct, method
+from madp_gym.engine.native.structs import Struct, method
 from madp_gym.memory import require_memory
 
 # The fields of a record. The last four belong to the George-Powell stepsize.

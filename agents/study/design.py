@@ -24,10 +24,17 @@ class Run(NamedTuple):
     @property
     def name(self) -> str:
         """Unique within a study, and safe as a file name."""
-        stem = re.sub(r"[^\w-]+", "_", self.target)[-60:]
-        if stem != self.target:
-            stem += "-" + hashlib.sha256(self.target.encode()).hexdigest()[:8]
-        return f"{stem}.{self.agent}.{self.seed}"
+        return f"{_file_name(self.target)}.{_file_name(self.agent)}.{self.seed}"
+
+
+def _file_name(text: str) -> str:
+    stem = re.sub(r"[^\w-]+", "_", text)[-60:]
+    return stem if stem == text else f"{stem}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+
+
+def _file_hash(target: str) -> str | None:
+    file = source_file(target)
+    return hashlib.sha256(file.read_bytes()).hexdigest() if file else None
 
 
 @dataclasses.dataclass
@@ -58,12 +65,10 @@ class Study:
 
     def identity(self) -> dict[str, Any]:
         """Equal for two studies exactly when their runs may share a folder."""
-        files = {target: source_file(target) for target in self.targets}
+        own = {name: _file_hash(name) for name in self.agents if source_file(name)}
         return {
-            "targets": {
-                target: file and hashlib.sha256(file.read_bytes()).hexdigest()
-                for target, file in files.items()
-            },
+            "targets": {target: _file_hash(target) for target in self.targets},
+            "agent files": own or None,
             "agents": sorted(self.agents),
             "seeds": self.seeds,
             "iterations": self.iterations,

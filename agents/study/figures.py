@@ -1,5 +1,6 @@
 """The figures of a study: one panel a problem, one colour an agent."""
 
+import itertools
 import math
 from typing import Any
 
@@ -18,16 +19,22 @@ COLOURS = {
     "avi": "#E69F00",
     "qlearning": "#56B4E9",
 }
+_OWN_COLOURS = ("#000000", "#882255", "#999933", "#332288")
 _DASHES = dict(zip(RULES, [(1, 2), (5, 2), (5, 2, 1, 2), (10, 3)], strict=True))
 _COLUMNS = 3
 
 
-def _draw(panel: Any, agent: str, curve: Curve, against: str) -> None:
+def _colours(results: Results) -> dict[str, str]:
+    own = [agent for agent in results.study.agents if agent not in (*COLOURS, "exact")]
+    return COLOURS | dict(zip(own, itertools.cycle(_OWN_COLOURS)))
+
+
+def _draw(panel: Any, agent: str, colour: str | None, curve: Curve, against: str) -> None:
     if agent in RULES:
         style = {"color": "0.4", "linewidth": 1, "dashes": _DASHES[agent]}
         panel.axhline(curve.score[0], label=label(agent), **style)
     elif agent != "exact":
-        x, colour = getattr(curve, against), COLOURS[agent]
+        x = getattr(curve, against)
         panel.plot(x, curve.score, color=colour, marker="o", markersize=3, label=label(agent))
         low, high = curve.score - curve.margin, curve.score + curve.margin
         panel.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)
@@ -44,7 +51,7 @@ def learning_curves(results: Results, against: str) -> Any:
     for index, (target, curves) in enumerate(results.curves.items()):
         panel = figure.add_subplot(n_rows, n_columns, index + 1)
         for agent, curve in curves.items():
-            _draw(panel, agent, curve, against)
+            _draw(panel, agent, _colours(results).get(agent), curve, against)
         is_scored = bool(results.optima.get(target))
         if is_scored:
             panel.axhline(
@@ -62,7 +69,7 @@ def learning_curves(results: Results, against: str) -> Any:
         panel.spines[["top", "right"]].set_visible(False)
         handles, names = panel.get_legend_handles_labels()
         legend |= dict(zip(names, handles, strict=True))
-    order = sorted(legend, key=lambda name: name not in map(label, COLOURS))
+    order = sorted(legend, key=lambda name: name not in map(label, _colours(results)))
     figure.legend(
         [legend[k] for k in order],
         order,
@@ -77,14 +84,16 @@ def final_scores(results: Results) -> Any:
     """Each agent's last policy on each problem, beside the best simple rule."""
     figure = new_figure(10.6, 3.8)
     panel, targets = figure.subplots(), [t for t in results.curves if results.optima.get(t)]
-    agents = [agent for agent in COLOURS if any(agent in results.curves[t] for t in targets)]
+    agents = [
+        agent for agent in _colours(results) if any(agent in results.curves[t] for t in targets)
+    ]
     width, positions = 0.84 / max(len(agents), 1), np.arange(len(targets))
     for slot, agent in enumerate(agents):
         curves = [results.curves[target].get(agent) for target in targets]
         scores = [curve.score[-1] if curve else np.nan for curve in curves]
         margins = [curve.margin[-1] if curve else 0 for curve in curves]
         x = positions + (slot + 0.5) * width - 0.42
-        style = {"color": COLOURS[agent], "error_kw": {"linewidth": 0.7}}
+        style = {"color": _colours(results)[agent], "error_kw": {"linewidth": 0.7}}
         panel.bar(x, scores, width, yerr=margins, label=label(agent), **style)
     rules = [[c.score[0] for a, c in results.curves[t].items() if a in RULES] for t in targets]
     best = [max(scores, default=np.nan) for scores in rules]

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from agents.files.zip_format import replacing
+from agents.files.atomic import replacing
 from agents.study.design import Run, Study
 
 _FORMAT, _VERSION = "madp-gym study", 1

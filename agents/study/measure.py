@@ -7,7 +7,6 @@ import numpy as np
 
 from agents.catalog import find_problem, make_agent
 from agents.exact.optimum import is_quick_to_solve
-from agents.learners.rounds import RoundLearner
 from agents.scoring.evaluation import evaluate_policy, exact_policy_value
 from agents.study.design import Run
 from agents.study.simple_rules import RULES
@@ -61,14 +60,14 @@ def _n_backups(problem: Problem) -> int:
 
 
 def _n_paths(problem: Problem) -> int:
-    lookups = problem._dynamics.schedule.most_outcomes * min(problem.n_actions, 10)
-    most = 5000 if problem._dynamics.is_compiled else 200
+    lookups = problem.dynamics.noise.most_outcomes * min(problem.n_actions, 10)
+    most = 5000 if problem.dynamics.is_fast else 200
     return int(np.clip(_LOOKUPS_PER_EVALUATION / (lookups * problem.episode_length), 200, most))
 
 
 def _learn(problem: Problem, run: Run) -> list[tuple[Any, ...]]:
     agent, is_solvable = make_agent(run.agent, problem, run.seed), is_quick_to_solve(problem)
-    sweep_cost = math.sqrt(problem._dynamics.schedule.most_outcomes)
+    sweep_cost = math.sqrt(problem.dynamics.noise.most_outcomes)
     is_exact = is_solvable and _n_backups(problem) * sweep_cost < _CHEAP_WORK
     efforts, values = [], []
     for count in stages(run.iterations or agent.default_iterations):
@@ -76,7 +75,7 @@ def _learn(problem: Problem, run: Run) -> list[tuple[Any, ...]]:
         agent.learn(iterations=count - agent.iterations)
         # KBRL starts over at each stage, so its earlier stages are no part of this one's cost.
         seconds = agent.training_seconds - before * (run.agent == "kbrl")
-        backups = agent._spent if isinstance(agent, RoundLearner) else agent.num_timesteps
+        backups = agent.timesteps_used
         if backups > agent.num_timesteps and count < (run.iterations or agent.default_iterations):
             continue  # the first round costs more than this stage allows
         efforts.append((count, backups, seconds))

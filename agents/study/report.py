@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from agents.files.atomic import replacing
 from agents.files.spreadsheet import write_csv
-from agents.files.zip_format import replacing
 from agents.study.figures import final_scores, learning_curves
 from agents.study.paper import PRINTED
 from agents.study.results import NEAR_OPTIMAL, Results, label

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.catalog import AGENTS
+from agents.catalog import agent_title
 from agents.scoring.evaluation import percent_of_optimal
 from agents.study.design import Run, Study
 from agents.study.paper import PRINTED
@@ -18,7 +18,7 @@ Row = dict[str, Any]
 def label(agent: str) -> str:
     if agent == "exact":
         return "exact solve"
-    return RULES[agent][0] if agent in RULES else AGENTS[agent].__name__
+    return RULES[agent][0] if agent in RULES else agent_title(agent)
 
 
 class Curve(NamedTuple):

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.learners.fitted import FittedMonotoneADP
-from agents.learners.monotone_adp import AVI
+from agents.catalog import make_agent
 from madp_gym import Problem
 from madp_gym.engine.induction import backward
 
@@ -21,7 +20,7 @@ class _Rule:
 
 
 def _myopic(problem: Problem) -> list[Any]:
-    return [FittedMonotoneADP(problem)]  # before it learns, it values every next state at 0
+    return [make_agent("fitted", problem)]  # before it learns, it values every next state at 0
 
 
 def _threshold(problem: Problem) -> list[Any]:
@@ -33,8 +32,10 @@ def _single_action(problem: Problem) -> list[Any]:
 
 
 def _one_step_ahead(problem: Problem) -> list[Any]:
-    _, (_, best_reward) = itertools.islice(backward(problem), 2)  # the last period's values
-    return [AVI(problem, initial=best_reward.reshape(problem.grid.shape))]
+    _, (_, best_reward) = itertools.islice(
+        backward(problem.dynamics), 2
+    )  # the last period's values
+    return [make_agent("avi", problem, initial=best_reward.reshape(problem.grid.shape))]
 
 
 # Each rule's label, the ids that it is for, and its policies, of which the best counts.

@@ -32,7 +32,7 @@ def test_optimal_values_match_the_reference_and_are_monotone(instance, label):
     problem = instance(label)
     solver = BackwardDP(problem, keep_values=False).learn()
     assert solver.value(0, problem.initial_state) == pytest.approx(OPTIMA[label], abs=1e-6)
-    for _, values in backward(problem):
+    for _, values in backward(problem.dynamics):
         assert is_monotone(values.reshape(problem.grid.shape), problem.grid.directions, 1e-9)
 
 
@@ -63,7 +63,7 @@ def test_storage_follows_the_papers_equations(instance, t):
 @pytest.mark.parametrize(("label", "mean"), [("S1", 165.4), ("S2", 177.5)])
 def test_feasible_sets_have_the_papers_sizes(instance, label, mean):
     problem = instance(label)
-    sizes = problem.grid.tabulate(lambda s: problem._dynamics.masks(0, s).sum(axis=1), int)
+    sizes = problem.grid.tabulate(lambda s: problem.dynamics.feasible(0, s).sum(axis=1), int)
     assert (round(sizes.mean(), 1), sizes.max(), problem.n_actions) == (mean, 623, 623)
 
 

@@ -112,7 +112,7 @@ def test_blocked_passes_match_single_expectations_on_large_tables(shape, seed):
         axes, horizon=1, actions=1, reward=lambda t, s, a: 0, noise=noise, compile=False
     )
     averaged = values = rng.random(problem.grid.size)
-    for passes in problem._dynamics.passes(0):
+    for passes in problem.dynamics.handle().passes(0):
         passes.apply(averaged, averaged := aligned_floats(len(values)))
     for number in [0, len(values) - 1, *rng.integers(len(values), size=100)]:
         expected = problem.expectation(0, values.reshape(shape), problem.grid.states(number), 0)

@@ -47,7 +47,7 @@ def test_inventory_has_putermans_values(example):
 def test_a_users_stopping_problem_is_compiled_and_equals_ours(example):
     problem = example("replacement")["problem"]
     solver = BackwardDP(problem, keep_values=False).learn()
-    assert problem._dynamics.is_compiled
+    assert problem.dynamics.is_fast
     assert solver.value(0, problem.initial_state) == pytest.approx(1669.317043, abs=1e-6)
 
 
@@ -57,7 +57,7 @@ def test_costs_are_minimised_and_may_vary_with_time():
         reward=None, cost=lambda t, s, a: prices[t] * (2 - a), terminal=lambda s: s[0]
     )
     solver = BackwardDP(problem).learn()
-    assert problem._dynamics.is_compiled and solver.predict([0, 0])[0] == 1
+    assert problem.dynamics.is_fast and solver.predict([0, 0])[0] == 1
     assert solver.value_table(0).tolist() == [-14.5, -15.5, -16.5, -17.5]
 
 
@@ -100,7 +100,7 @@ def test_constants_are_read_when_the_problem_is_made():
 
 def test_clipping_a_number_with_numpy_compiles():
     problem = problem_with(post_state=lambda t, s, a: np.clip(s[0] + 2, 10, 13))
-    assert problem._dynamics.is_compiled and problem.transitions(0, [2], 0)[0].tolist() == [[3]]
+    assert problem.dynamics.is_fast and problem.transitions(0, [2], 0)[0].tolist() == [[3]]
 
 
 def test_a_generator_with_no_source_is_compiled_too():
@@ -145,7 +145,7 @@ FAULTS = {
 def test_a_fault_in_the_rules_is_reported_with_its_place(fault, compile):
     changes, words = FAULTS[fault]
     problem = problem_with(compile=compile, **changes)
-    assert problem._dynamics.is_compiled == compile
+    assert problem.dynamics.is_fast == compile
     with pytest.raises(ProblemError, match=rf"at t=1, state \(stock=13\).*{words}"):
         BackwardDP(problem).learn()
     with pytest.raises(ProblemError, match=words):
