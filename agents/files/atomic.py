@@ -1,7 +1,9 @@
 """Writing a file so that a failure leaves the earlier one whole."""
 
 import contextlib
+import functools
 import os
+import stat
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -21,12 +23,15 @@ def check_writable(path: str | os.PathLike[str]) -> None:
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """A new file that takes the place of `path` only once it is complete and on disk."""
+    """A new file that takes the place of `path` only once it is complete and on disk.
+
+    It keeps the permissions of the file that it replaces.
+    """
     check_writable(path)
     target = Path(path).resolve()
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with open(partial, "wb") as file:
+        with open(partial, "wb", opener=functools.partial(_create_like, target)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -36,3 +41,19 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         raise OSError(error.errno, message) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _create_like(earlier: Path, path: str, flags: int) -> int:
+    if not earlier.exists():
+        return os.open(path, flags, 0o666)
+    status = earlier.stat()
+    mode = stat.S_IMODE(status.st_mode)
+    descriptor = os.open(path, flags, 0o600)  # so that nobody opens it before it has its mode
+    if os.fstat(descriptor).st_gid != status.st_gid:
+        try:
+            os.chown(path, -1, status.st_gid)
+        except OSError:
+            mode &= ~stat.S_IRWXG  # those rights were another group's
+    with contextlib.suppress(OSError):  # some file systems have no modes
+        os.chmod(path, mode)
+    return descriptor
