@@ -35,7 +35,8 @@ def make_problem(id: str, **keywords: Any) -> Problem:
         try:
             one_of(f"keyword for {id}:", keyword, inspect.signature(build).parameters)
         except ValueError as error:
-            raise TypeError(str(error)) from None
+            # Python's own words, which TorchRL looks for before it retries without `frameskip`.
+            raise TypeError(f"unexpected keyword argument {keyword!r}: {error}") from None
     problem = build(**{**defaults, **keywords})
     problem.name, problem.recipe = id, (make_problem, {"id": id, **keywords})
     return problem
