@@ -3,6 +3,8 @@
 import difflib
 import inspect
 import math
+import reprlib
+import textwrap
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -13,6 +15,16 @@ from madp_gym.errors import ProblemError
 
 # Wide enough for rows that were rounded to float32.
 PROBABILITY_TOLERANCE = 1e-6
+
+_SHORT = reprlib.Repr()
+_SHORT.maxlist = _SHORT.maxtuple = 12
+_SHORT.maxstring = _SHORT.maxother = 100
+
+
+def brief(value: Any, most: int = 120) -> str:
+    """A value for a message, however large it is."""
+    text = " ".join(_SHORT.repr(value).split())
+    return text if len(text) <= most else f"{text[: most - 3]}..."
 
 
 def _scalar(value: Any) -> Any:
@@ -30,7 +42,7 @@ def whole(name: str, value: Any, low: int | None = 0, high: int | None = None) -
     value = _scalar(value)
     wanted = f"{name} must be a whole number{_span(low, high)}"
     if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
-        raise TypeError(f"{wanted}, got {value!r}")
+        raise TypeError(f"{wanted}, got {brief(value)}")
     if not -(2**63) < value < 2**63 or value != int(value):
         raise ValueError(f"{wanted}, got {value}")
     if (low is not None and value < low) or (high is not None and value > high):
@@ -43,7 +55,7 @@ def number(name: str, value: Any, low: float | None = None, high: float | None =
     value = _scalar(value)
     wanted = f"{name} must be a finite number{_span(low, high)}"
     if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
-        raise TypeError(f"{wanted}, got {value!r}")
+        raise TypeError(f"{wanted}, got {brief(value)}")
     too_low, too_high = low is not None and value < low, high is not None and value > high
     if not math.isfinite(value) or too_low or too_high:
         raise ValueError(f"{wanted}, got {value}")
@@ -60,7 +72,7 @@ def positive(name: str, value: Any, high: float | None = None) -> float:
 
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, got {value!r}")
+        raise TypeError(f"{name} must be True or False, got {brief(value)}")
     return bool(value)
 
 
@@ -68,7 +80,8 @@ def one_of(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         close = difflib.get_close_matches(str(value), list(options), n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise ValueError(f"unknown {name} {value!r}.{hint} Choose from: {', '.join(options)}")
+        listed = textwrap.shorten(", ".join(options), 700, placeholder=" ...")
+        raise ValueError(f"unknown {name} {brief(value)}.{hint} Choose from: {listed}")
     return value
 
 
@@ -77,7 +90,9 @@ def floats(name: str, values: Any) -> NDArray[np.float64]:
     try:
         return np.asarray(values, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers ({error})") from None
+        raise ValueError(
+            f"{name} must be a rectangular array of numbers ({str(error)[:200]})"
+        ) from None
 
 
 def wholes(name: str, values: Any) -> NDArray[np.int64]:
@@ -85,10 +100,12 @@ def wholes(name: str, values: Any) -> NDArray[np.int64]:
     try:
         array = np.asarray(values)
     except ValueError as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers ({error})") from None
+        raise ValueError(
+            f"{name} must be a rectangular array of numbers ({str(error)[:200]})"
+        ) from None
     if array.dtype.kind not in "iub":
         if array.dtype.kind != "f":
-            raise TypeError(f"{name} must hold whole numbers, got {values!r}")
+            raise TypeError(f"{name} must hold whole numbers, got {brief(values)}")
         bad = ~(np.abs(array) < 2**62) | (array != np.rint(array))
         if bad.any():
             raise ValueError(f"{name} must hold whole numbers, got {array[bad].flat[0]}")
@@ -113,7 +130,7 @@ def distribution(name: str, values: Any, *, by_row: bool = False) -> NDArray[np.
 def check_signature(name: str, function: Callable[..., Any], parameters: str) -> None:
     """Refuse a rule that cannot be called with these comma-separated parameters."""
     if not callable(function):
-        raise TypeError(f"{name} must be a function of ({parameters}), got {function!r}")
+        raise TypeError(f"{name} must be a function of ({parameters}), got {brief(function)}")
     try:
         inspect.signature(function).bind(*parameters.split(","))
     except TypeError:

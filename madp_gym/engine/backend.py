@@ -6,9 +6,12 @@ A backend takes valid, contiguous arrays with one state a row, and checks nothin
 import dataclasses
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from madp_gym.arraytypes import Bools, Floats, Ints
 from madp_gym.engine.noise.schedule import NoiseSchedule
 from madp_gym.engine.rules.ruleset import Rules
+from madp_gym.engine.table.layout import Table
 
 
 class Starts(NamedTuple):
@@ -16,6 +19,11 @@ class Starts(NamedTuple):
 
     states: Ints
     probabilities: Floats
+
+    @property
+    def thresholds(self) -> Floats:
+        """A uniform draw selects the start whose number is that of the thresholds below it."""
+        return np.cumsum(self.probabilities)[:-1]
 
 
 class Step(NamedTuple):
@@ -50,6 +58,8 @@ class Definition:
     discount: float
     has_kernel: bool
     may_compile: bool
+    # For a problem that is given as a table. Its rules then only say which parts it has.
+    table: Table | None = None
 
 
 class Sweep(Protocol):
@@ -60,6 +70,8 @@ class Sweep(Protocol):
 
 
 class Backend(Protocol):
+    @property
+    def table(self) -> Table | None: ...
     @property
     def is_fast(self) -> bool: ...
     def feasible(self, t: int, states: Ints) -> Bools: ...

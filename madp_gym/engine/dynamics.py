@@ -10,11 +10,13 @@ import scipy.sparse
 
 from madp_gym.arguments import floats, whole, wholes
 from madp_gym.arraytypes import Bools, Floats, Ints
-from madp_gym.engine.backend import Backend, Definition, Outcomes, Step
+from madp_gym.engine.backend import Backend, Definition, Outcomes, Step, Sweep
 from madp_gym.engine.keys import uniforms
 from madp_gym.engine.noise import batches
 from madp_gym.engine.rules.ruleset import TIE
+from madp_gym.engine.strategy import choose_backend, choose_for_sweeps, new_handle, small_table
 from madp_gym.engine.sweeper import Sweeper
+from madp_gym.engine.table.layout import Table
 from madp_gym.engine.threads import in_parallel
 from madp_gym.memory import aligned_floats, require_memory
 
@@ -51,12 +53,17 @@ class Dynamics:
         self.has_kernel = definition.has_kernel
         self.has_terminal = rules.terminal is not None
         self.has_constraints = rules.feasible is not None
-        self.has_single_post_state = self.has_kernel and not rules.yields_outcomes
+        self.has_single_post_state = self.has_kernel and not (
+            definition.table
+            or rules.step
+            or rules.ends
+            or rules.yields_outcomes
+            or rules.n_corners > 1
+        )
         self.is_external = rules.restart is not None
         self.policy_dtype = np.min_scalar_type(self.n_actions - 1)
         self._lock = threading.RLock()
-        self._handle: Handle | None = None
-        self.handle()
+        self._built: dict[str, Any] = {}
 
     @property
     def is_fast(self) -> bool:
@@ -66,15 +73,34 @@ class Dynamics:
     @property
     def can_end(self) -> bool:
         """Whether a step may end the episode before the horizon."""
-        return self.is_external
+        rules = self.definition.rules
+        may_end = rules.ends or rules.step or rules.only_simulates or self.definition.table
+        if not may_end or not rules.may_end:
+            return False
+        return self.table is None or self.table.ends is not None
+
+    @property
+    def table(self) -> Table | None:
+        """Every decision, where the problem is small enough to run from a list of them."""
+        return self._backend.table
+
+    def small_table(self) -> Table | None:
+        """`table`, but only if that takes no compiling and no long wait."""
+        return self._once("small", lambda: small_table(self.definition))
 
     def feasible(self, t: int, states: Any) -> Bools:
         """Whether each action is allowed in each state, as [state, action]."""
-        return self._backend.feasible(*self._places(t, states))
+        t, states = self._places(t, states)
+        if not self.has_constraints:
+            return np.ones((len(states), self.n_actions), bool)
+        return self._backend.feasible(t, states)
 
     def candidates(self, t: int, states: Any) -> tuple[Ints, Ints]:
         """`(rows, actions)`: for each state, the feasible actions that may be optimal."""
-        rows, actions = np.nonzero(self._backend.candidates(*self._places(t, states)))
+        if self.definition.rules.candidates:
+            rows, actions = np.nonzero(self._backend.candidates(*self._places(t, states)))
+        else:
+            rows, actions = np.nonzero(self.feasible(t, states))
         return np.ascontiguousarray(rows), np.ascontiguousarray(actions)
 
     def repair(self, t: int, states: Any, actions: Any) -> Ints:
@@ -178,7 +204,7 @@ class Dynamics:
     def sweeper(self) -> Sweeper:
         """Backs up all states at once. It holds `sweep_bytes` of memory, and is for one thread."""
         self.require_kernel()
-        return Sweeper(self.definition, lambda: self._backend.sweep())
+        return Sweeper(self.definition, self._new_sweep)
 
     @property
     def sweep_bytes(self) -> int:
@@ -186,11 +212,7 @@ class Dynamics:
 
     def handle(self) -> "Handle":
         """The problem as this package's compiled loops take it. It imports numba."""
-        from madp_gym.engine.kernel.handle import Handle
-
-        with self._lock:
-            self._handle = self._handle or Handle(self.definition)
-        return self._handle
+        return self._once("handle", lambda: new_handle(self.definition, self._backend))
 
     def check_period(self, t: Any, *, terminal: bool = False) -> int:
         """`t` as an int, or an error. With no horizon, every period is 0."""
@@ -212,17 +234,29 @@ class Dynamics:
                 )
         return t, states, actions
 
-    @functools.cached_property
+    @property
     def _backend(self) -> Backend:
-        return self.handle()
+        return self._once("backend", lambda: choose_backend(self.definition, self.small_table()))
+
+    def _new_sweep(self) -> Sweep:
+        return self._once(
+            "swept", lambda: choose_for_sweeps(self.definition, self._backend)
+        ).sweep()
+
+    def _once(self, name: str, build: Callable[[], Any]) -> Any:
+        if name not in self._built:
+            with self._lock:
+                if name not in self._built:
+                    self._built[name] = build()
+        return self._built[name]
 
     @functools.cached_property
     def _start_thresholds(self) -> Floats:
-        return np.cumsum(self.starts.probabilities)[:-1]
+        return self.starts.thresholds
 
     def require_kernel(self) -> None:
         if not self.has_kernel:
-            raise ValueError("this problem has only a simulator; use sample() instead")
+            raise ValueError("this problem has no exact kernel; use sample() instead")
 
     def _places(self, t: Any, states: Any) -> tuple[int, Ints]:
         return self.check_period(t), self.grid.check_states(states)

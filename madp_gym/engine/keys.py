@@ -32,3 +32,11 @@ def subkeys(keys: Ints, slot: int) -> Ints:
 def uniforms(keys: Ints, slot: int) -> Floats:
     """A number in [0, 1) for each key."""
     return (subkeys(keys, slot) & (2**53 - 1)) * 2.0**-53
+
+
+def uniform(key: int, slot: int) -> float:
+    """`uniforms` for one key, without the cost of an array."""
+    word = (key + (slot + 1) * 0x9E3779B97F4A7C15) % 2**64
+    word = (word ^ (word >> 30)) * 0xBF58476D1CE4E5B9 % 2**64
+    word = (word ^ (word >> 27)) * 0x94D049BB133111EB % 2**64
+    return (word ^ (word >> 31)) % 2**53 * 2.0**-53

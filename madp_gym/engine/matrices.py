@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from madp_gym.arraytypes import Floats, Ints
+from madp_gym.arraytypes import Bools, Floats, Ints
 from madp_gym.engine.dynamics import Dynamics
+from madp_gym.engine.noise import batches
+from madp_gym.engine.rules.python import PythonRules
 from madp_gym.memory import require_memory
 
 _ENTRIES_PER_CHUNK = 2**19
@@ -36,4 +38,47 @@ def whole_matrix(dynamics: Dynamics, t: int, name: str) -> tuple[Floats, Any, In
         parts.append((*dynamics.matrix(t, states[rows], actions), first + rows, actions))
     rewards, matrices, numbers, choices = zip(*parts, strict=True)
     matrix = scipy.sparse.vstack(matrices, format="csr")
-    return np.concatenate(rewards), matrix, np.concatenate(numbers), np.concatenate(choices)
+    pairs = np.concatenate(rewards), matrix, np.concatenate(numbers), np.concatenate(choices)
+    return _with_end_state(*pairs) if dynamics.can_end else pairs
+
+
+def _with_end_state(
+    rewards: Floats, matrix: Any, states: Ints, actions: Ints
+) -> tuple[Floats, Any, Ints, Ints]:
+    """Other tools need rows that sum to 1, so endings lead to one more state, which pays 0."""
+    lacking = 1 - np.asarray(matrix.sum(axis=1))
+    lacking[lacking < 1e-12] = 0
+    if not lacking.any():
+        return rewards, matrix, states, actions
+    whole = scipy.sparse.bmat([[matrix, scipy.sparse.csr_matrix(lacking)], [None, [[1.0]]]], "csr")
+    return np.append(rewards, 0), whole, np.append(states, matrix.shape[1]), np.append(actions, 0)
+
+
+def payments(
+    dynamics: Dynamics, t: int, state: Ints, action: int
+) -> tuple[Ints, Floats, Floats, Bools]:
+    """One decision's next states by number, with repeats: their chances, rewards and endings."""
+    grid, table = dynamics.grid, dynamics.table
+    decided = dynamics.decide(t, state[None], [action])
+    carried = int(decided.carried[0])
+    if table:
+        pair = (table.period(t) * grid.size + int(grid.number(state))) * dynamics.n_actions + action
+        entries = slice(*table.row_start[pair : pair + 2])
+        weights, posts = table.weights[entries], grid.states(table.targets[entries])
+        paid = (
+            decided.rewards.repeat(len(posts)) if table.payoffs is None else table.payoffs[entries]
+        )
+        ended = np.zeros(len(posts), bool) if table.ends is None else table.ends[entries]
+    else:
+        python = PythonRules(dynamics.definition.rules)
+        outcomes = python.outcomes(t, python.state(state), carried)[1]
+        weights, posts, paid, endings = map(np.array, zip(*outcomes, strict=True))
+        ended = endings > 0
+    going = np.flatnonzero(~ended)
+    noises = np.full(len(going), dynamics.noise.choice[t, carried])
+    total = int(batches.count(dynamics.noise, noises, posts[going]).sum())
+    require_memory(300 * total, f"listing {total:,} transitions")
+    origins, numbers, chances = batches.spread(dynamics.noise, noises, posts[going], numbered=True)
+    rows = np.concatenate([going[origins], np.flatnonzero(ended)])
+    numbers = np.concatenate([numbers, grid.number(posts[ended])])
+    return numbers, weights[rows] * np.append(chances, ended[ended]), paid[rows], ended[rows]

@@ -19,12 +19,14 @@ from madp_gym.engine.kernel.passes import Passes
 from madp_gym.engine.kernel.support import Support
 from madp_gym.engine.kernel.sweep import KernelSweep, sweep_by_queries
 from madp_gym.engine.noise.chain import chains
+from madp_gym.engine.rules import tabular
 from madp_gym.engine.rules.callback import PythonEngine
 from madp_gym.engine.rules.compiled import CompiledRules
 from madp_gym.engine.rules.interpreted import Interpreter
 from madp_gym.engine.rules.query import Query, RuleFault
 from madp_gym.engine.rules.spot_check import take_probes
 from madp_gym.engine.rules.translate import Untranslatable
+from madp_gym.engine.table.layout import Table
 from madp_gym.engine.threads import in_timed_chunks
 from madp_gym.errors import SlowRulesWarning
 from madp_gym.memory import require_memory
@@ -36,17 +38,19 @@ class Handle:
     Kernels check nothing, so whoever calls `run` has checked the arguments.
     """
 
-    def __init__(self, definition: Definition) -> None:
+    def __init__(self, definition: Definition, table: Table | None = None) -> None:
         self.definition, self._rules = definition, definition.rules
         self._local = threading.local()
         self._passes: dict[int, list[Passes]] = {}
         self._compiled: CompiledRules | None = None
         self._obstacle, self._is_settled = "", False
-        self.table: Any = None
-        if definition.may_compile and definition.has_kernel:
+        self.table = table
+        self._packed_table = table and tabular.PackedTable(table, self._rules.grid.shape)
+        if definition.may_compile and not self._rules.only_simulates and table is None:
             try:
                 self._compiled = CompiledRules(self._rules)
-                self._probes = take_probes(self._rules, definition.horizon or 1)
+                periods = definition.horizon or 1
+                self._probes = take_probes(self._rules, periods) if definition.has_kernel else []
             except Untranslatable as obstacle:
                 self._obstacle = str(obstacle)
 
@@ -81,11 +85,9 @@ class Handle:
         return self._local.box
 
     def new_model(self) -> Model:
-        if self.table is not None:
-            from madp_gym.engine.rules import tabular
-
-            query = Query(self._rules, self.table.longest_row)
-            query.engine, query.data = tabular.engine().address, self.table.address
+        if table := self._packed_table:
+            query = Query(self._rules, table.longest_row)
+            query.engine, query.data = tabular.engine().address, table.address
             return self._model_for(query)
         query = Query(self._rules)
         if self.is_fast and self._compiled:
@@ -127,6 +129,10 @@ class Handle:
     def _noise(self) -> PackedNoise:
         return PackedNoise(**vars(self.definition.noise.packed))
 
+    @functools.cached_property
+    def _start_thresholds(self) -> Floats:
+        return self.definition.starts.thresholds
+
     def _model_for(self, query: Query) -> Model:
         definition, rules, grid = self.definition, self._rules, self._rules.grid
         return Model(
@@ -135,8 +141,10 @@ class Handle:
             noise=self._noise,
             ndim=grid.ndim,
             shape=np.array(grid.shape),
-            strides=np.array(grid.strides),
-            initial_state=definition.starts.states[0],
+            strides=np.array(grid.strides if grid.is_numbered else [0] * grid.ndim),
+            n_starts=len(definition.starts.states),
+            starts=definition.starts.states,
+            start_thresholds=self._start_thresholds,
             n_actions=rules.n_actions,
             horizon=definition.horizon or 0,
             discount=definition.discount,

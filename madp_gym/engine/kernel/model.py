@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from madp_gym.arraytypes import Bytes, Ints
+from madp_gym.arraytypes import Bytes, Floats, Ints
 from madp_gym.engine.kernel.packed import PackedNoise
 from madp_gym.engine.native.jit import inlined
 from madp_gym.engine.native.pointers import at, copy
-from madp_gym.engine.native.random import below, uniform
+from madp_gym.engine.native.random import below, drawn, uniform
 from madp_gym.engine.native.structs import Struct, method
 from madp_gym.engine.rules.query import (
-    DECIDE,
     MASK,
     REPAIR,
     SIMULATE,
@@ -20,6 +19,7 @@ from madp_gym.engine.rules.query import (
     Query,
     RuleFault,
 )
+from madp_gym.engine.rules.ruleset import TERMINATED
 from madp_gym.errors import ProblemError
 
 
@@ -31,7 +31,9 @@ class Model(Struct):
     ndim: int
     shape: Ints
     strides: Ints
-    initial_state: Ints
+    n_starts: int
+    starts: Ints
+    start_thresholds: Floats
     n_actions: int
     horizon: int
     discount: float
@@ -118,15 +120,20 @@ class Model(Struct):
         query = self.query
         query.about(t, state)
         query.key, outcome = key, 0
-        query.ask(DECIDE if self.has_kernel else SIMULATE, action)
-        if self.has_kernel:
-            draw = uniform(key, 0) - query.weights[0]
-            while draw >= 0 and outcome < query.count - 1:
-                outcome += 1
-                draw -= query.weights[outcome]
-        copy(at(query.posts, outcome * self.ndim), out, self.ndim)
-        self.add_noise(self.current_noise(), key, out)
+        query.ask(SIMULATE, action)
+        draw = uniform(key, 0) - query.weights[0]
+        while draw >= 0 and outcome < query.count - 1:
+            outcome += 1
+            draw -= query.weights[outcome]
+        copy(at(query.posts, outcome * self.ndim) if query.count else query.state, out, self.ndim)
+        if query.ending != TERMINATED:
+            self.add_noise(self.current_noise(), key, out)
         return query.reward
+
+    @method
+    def drawn_start(self, key: int) -> Ints:
+        start = drawn(self.start_thresholds, 0, self.n_starts - 1, uniform(key, 0))
+        return at(self.starts, start * self.ndim)
 
     @method
     def add_noise(self, number: int, key: int, state: Ints) -> None:

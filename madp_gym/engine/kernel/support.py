@@ -53,7 +53,7 @@ class Support(Struct):
         outer = max(math.prod(sizes[:cut]) for sizes, cut in zip(counts, cuts, strict=True))
         inner = max(math.prod(sizes[cut:]) for sizes, cut in zip(counts, cuts, strict=True))
         require_memory(32 * (outer + inner), "listing the successors of one state")
-        places = [np.arange(n) * stride for n, stride in zip(grid.shape, grid.strides, strict=True)]
+        places = [np.arange(n) * step for n, step in zip(grid.shape, model.strides, strict=True)]
         super().__init__(
             model=model,
             axis_start=starts(grid.shape),

@@ -1,5 +1,7 @@
 """The keyed random numbers of `engine.keys`, for compiled code."""
 
+from typing import Any
+
 import numpy as np
 
 from madp_gym.engine.native.jit import inlined
@@ -23,3 +25,15 @@ def uniform(key: int, slot: int) -> float:
 def below(key: int, slot: int, count: int) -> int:
     """A whole number in [0, count)."""
     return int(uniform(key, slot) * count)
+
+
+@inlined
+def drawn(thresholds: Any, first: int, last: int, draw: float) -> int:
+    """The first position from `first` on whose threshold exceeds the draw, and at most `last`."""
+    while first < last:
+        middle = (first + last) // 2
+        if thresholds[middle] <= draw:
+            first = middle + 1
+        else:
+            last = middle
+    return first

@@ -16,7 +16,8 @@ def runs(first: Any, counts: Any) -> tuple[Ints, Ints]:
     return owners, np.arange(len(owners)) + (first - (np.cumsum(counts) - counts))[owners]
 
 
-def _groups(noises: Ints) -> list[tuple[int, Any]]:
+def groups(noises: Ints) -> list[tuple[int, Any]]:
+    """Each noise that occurs, and where."""
     kinds = np.flatnonzero(np.bincount(noises)).tolist()
     return [(k, np.flatnonzero(noises == k) if len(kinds) > 1 else slice(None)) for k in kinds]
 
@@ -33,7 +34,7 @@ def _moved(schedule: NoiseSchedule, stencil: Factor, posts: Ints, entries: Ints)
 def draw(schedule: NoiseSchedule, noises: Ints, posts: Ints, keys: Ints) -> Ints:
     """One next state for each post-decision state: the same draw as in compiled code."""
     packed, following = schedule.packed, posts.copy()
-    for noise, chosen in _groups(noises):
+    for noise, chosen in groups(noises):
         numbers = packed.factor[packed.factor_start[noise] : packed.factor_start[noise + 1]]
         for factor, number in zip(schedule.noises[noise], numbers, strict=True):
             axes = schedule.axes_of(factor)
@@ -54,7 +55,7 @@ def draw(schedule: NoiseSchedule, noises: Ints, posts: Ints, keys: Ints) -> Ints
 def count(schedule: NoiseSchedule, noises: Ints, posts: Ints) -> Floats:
     """How many successors `spread` lists for each post-decision state."""
     counts = np.ones(len(posts))
-    for noise, chosen in _groups(noises):
+    for noise, chosen in groups(noises):
         for factor in schedule.noises[noise]:
             if len(factor.axes) > 1:
                 counts[chosen] *= factor.probabilities.size
@@ -72,7 +73,7 @@ def spread(
     places = grid.number(posts) if numbered else posts
     units = np.array(grid.strides) if numbered else np.eye(grid.ndim, dtype=np.int64)
     parts = [(np.empty(0, np.int64), places[:0], np.empty(0))]
-    for noise, chosen in _groups(noises):
+    for noise, chosen in groups(noises):
         origins = np.arange(len(posts))[chosen]
         found, chances = places[chosen], np.ones(len(origins))
         for factor in schedule.noises[noise]:

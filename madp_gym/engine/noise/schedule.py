@@ -3,18 +3,17 @@
 import functools
 import math
 import types
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from madp_gym.arguments import whole
+from madp_gym.arguments import brief
 from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.space import Factor, Grid
 from madp_gym.errors import ProblemError
-from madp_gym.memory import require_memory
 
-NoiseRule = Iterable[Factor] | Factor | Mapping[int, Any] | Callable[[int, int], Any]
+Numbering = Callable[[Any], int]
 
 
 def starts(lengths: Iterable[int]) -> Ints:
@@ -28,29 +27,15 @@ def joined(arrays: Iterable[Any], dtype: Any = np.int64) -> Any:
 class NoiseSchedule:
     """`noises[choice[t, action]]` is the tuple of factors that acts then, ordered by axis."""
 
-    def __init__(self, grid: Grid, periods: int, n_actions: int, rule: NoiseRule) -> None:
+    def __init__(self, grid: Grid, periods: int, choose: Callable[[Numbering], Ints]) -> None:
+        """`choose` numbers the factors of each [period, action], or of each action for all."""
         self.grid = grid
         self.noises: list[tuple[Factor, ...]] = []
         self.matrices: dict[bytes, Any] = {}
         self._numbers: dict[tuple[bytes, ...], int] = {}
-        if not callable(rule):
-            by_action = rule if isinstance(rule, Mapping) else {}
-            constant = np.full(n_actions, self._number(() if rule is by_action else rule))
-            for action, factors in by_action.items():
-                action = whole("an action in noise", action, 0, n_actions - 1)
-                constant[action] = self._number(factors)
-            self.choice: Any = np.broadcast_to(constant, (periods, n_actions))
-            return
-        require_memory(8 * periods * n_actions, "the schedule of this problem's noise")
-        self.choice = np.empty((periods, n_actions), np.int64)
-        for t, action in np.ndindex(periods, n_actions):
-            try:
-                self.choice[t, action] = self._number(rule(t, action))
-            except MemoryError:
-                raise
-            except Exception as error:
-                kind = "" if isinstance(error, ProblemError) else f"{type(error).__name__}: "
-                raise ProblemError(f"in noise(t={t}, action={action}): {kind}{error}") from error
+        choice = choose(self._number)
+        self.choice: Any = np.broadcast_to(choice, (periods, choice.shape[1]))
+        self.has_stencils = any(len(f.axes) > 1 for noise in self.noises for f in noise)
 
     def axes_of(self, factor: Factor) -> list[int]:
         return [self.grid.names.index(name) for name in factor.axes]
@@ -58,7 +43,9 @@ class NoiseSchedule:
     def _number(self, given: Any) -> int:
         factors = tuple(given) if isinstance(given, Iterable) else (given,) * (given is not None)
         if not all(hasattr(factor, "identity") for factor in factors):
-            raise ProblemError(f"noise is a list of Shift, AxisMatrix or Stencil, got {given!r}")
+            raise ProblemError(
+                f"noise is a list of Shift, AxisMatrix, Stencil or Move, got {brief(given)}"
+            )
         key = tuple(factor.identity for factor in factors)
         if key not in self._numbers:
             self._admit(factors)

@@ -13,53 +13,13 @@ import numpy as np
 
 from madp_gym.engine.native.jit import callback
 from madp_gym.engine.rules import loops
-from madp_gym.engine.rules.levels import level_by_offset, level_by_search
-from madp_gym.engine.rules.ruleset import Rules
+from madp_gym.engine.rules.coordinates import action_functions, grid_functions, stepping
+from madp_gym.engine.rules.fields import axes_as_fields
+from madp_gym.engine.rules.ruleset import TERMINATED, Rules
 from madp_gym.engine.rules.translate import Translator, Untranslatable, without_yield
 
 
-def _grid_functions(rules: Rules) -> dict[str, Any]:
-    """Conversions between indices and natural values, unrolled over this grid's axes.
-
-    They are generated as text because a tuple of mixed types cannot be built in a loop.
-    """
-    grid = rules.grid
-    scope: dict[str, Any] = {"by_offset": level_by_offset, "by_search": level_by_search, "np": np}
-    value_of, levels = [], []
-    for k, axis in enumerate(grid.axes):
-        if not axis.is_numeric:
-            raise Untranslatable(f"axis {axis.name!r} has text labels")
-        lowest = axis.values[0]
-        if axis.values.dtype.kind == "i" and axis.values[-1] - lowest == len(axis) - 1:
-            value_of.append(f"({{}}) + {lowest}")
-            levels.append(f"by_offset(state[{k}], {lowest}, {len(axis)}), ")
-        else:
-            scope[f"values{k}"] = axis.values
-            value_of.append(f"values{k}[{{}}]")
-            levels.append(f"by_search(state[{k}], values{k}, {axis.tolerance!r}), ")
-    width, leading = grid.shape[-1], range(grid.ndim - 1)
-    indexed = "".join(value.format(f"index[{k}]") + ", " for k, value in enumerate(value_of))
-    # Unsigned, so that the compiler knows each level's range and drops the checks on it.
-    in_row = (
-        f"np.int64(np.uint64(row) // np.uint64({grid.strides[k] // width})"
-        f" % np.uint64({grid.shape[k]}))"
-        for k in leading
-    )
-    head = "".join(value_of[k].format(level) + ", " for k, level in enumerate(in_row))
-    valid = " & ".join(f"(levels[{k}] >= 0)" for k in range(grid.ndim))
-    number = " + ".join(f"levels[{k}] * {stride}" for k, stride in enumerate(grid.strides))
-    exec(
-        f"def decode(index): return ({indexed})\n"
-        f"def head(row): return ({head})\n"
-        f"def tail(level): return ({value_of[-1].format('level')},)\n"
-        f"def locate(state): return ({''.join(levels)})\n"
-        f"def number(levels): return {number}, {valid}\n",
-        scope,
-    )
-    return {name: scope[name] for name in ("decode", "head", "tail", "locate", "number")}
-
-
-def _outcomes(post_state: Any, emit: Any) -> Callable[..., Any]:
+def _posts(post_state: Any, emit: Any) -> Callable[..., Any]:
     """`post_state` as a function that hands each weighted state to a sink."""
     post_state = getattr(post_state, "py_func", post_state)
 
@@ -80,22 +40,65 @@ def _outcomes(post_state: Any, emit: Any) -> Callable[..., Any]:
     return certain
 
 
+def _outcomes(rules: Rules, emit: Any) -> Callable[..., Any]:
+    """A function that hands a decision's outcomes and its reward to a sink."""
+    if rules.events:
+        return stepping(rules.events, rules.step, loops.emitting_steps(emit, rules.may_end))
+    reward: Any = rules.reward
+    posts = _posts(rules.post_state, emit)
+
+    def outcomes(
+        t: int, state: Any, action: int, argument: Any, has_ended: bool, sink: Any
+    ) -> None:
+        sink[0][2] = reward(t, state, argument)
+        if has_ended:
+            sink[0][0] = 1.0
+            if sink[4]:
+                sink[3].ending = TERMINATED
+        else:
+            posts(t, state, argument, sink)
+
+    return outcomes
+
+
+def _on_indices(rules: Rules) -> dict[str, Any]:
+    """The optional rules, with defaults, as functions that take and give an action's index."""
+    argument, index = action_functions(rules)
+    n_actions = rules.n_actions
+
+    def taking(rule: Any, default: Any) -> Any:
+        return (lambda t, state, action: rule(t, state, argument(action))) if rule else default
+
+    def giving(rule: Any, default: Any) -> Any:
+        return (lambda t, state, a: index(rule(t, state, argument(a)))) if rule else default
+
+    def direct(rule: Any, default: Any) -> Any:
+        return rule or default
+
+    take, give = (taking, giving) if rules.has_action_values else (direct, direct)
+    return {
+        "argument": argument,
+        "feasible": take(rules.feasible, lambda t, state, action: True),
+        "ends": take(rules.ends, lambda t, state, action: False),
+        "override": give(rules.override, lambda t, state, action: action),
+        "repair": give(rules.repair, lambda t, state, action: -1),
+        "candidates": rules.candidates or (lambda t, state: range(n_actions)),
+        "candidate_index": index if rules.candidates else (lambda action: action),
+    }
+
+
 class CompiledRules:
     """A frozen copy of the rules. Its two callbacks are compiled when first needed."""
 
     def __init__(self, rules: Rules) -> None:
         n_actions = rules.n_actions
-        grid = _grid_functions(rules)
-        emit = loops.emitting(grid["locate"], grid["number"], rules.grid.ndim)
+        grid, self._axis_names = grid_functions(rules), rules.grid.names
+        emit = loops.emitting(grid, rules.grid.ndim, rules.n_corners)
         functions = {
             **grid,
-            "reward": rules.reward,
-            "outcomes": _outcomes(rules.post_state, emit),
+            **_on_indices(rules),
+            "outcomes": _outcomes(rules, emit),
             "terminal": rules.terminal or (lambda state: 0.0),
-            "feasible": rules.feasible or (lambda t, state, action: True),
-            "candidates": rules.candidates or (lambda t, state: range(n_actions)),
-            "override": rules.override or (lambda t, state, action: action),
-            "repair": rules.repair or (lambda t, state, action: -1),
         }
         constants = {
             "WIDTH": rules.grid.shape[-1],
@@ -105,7 +108,7 @@ class CompiledRules:
             "HAS_REPAIR": rules.repair is not None,
         }
         translator = Translator()
-        translator.note(constants, np.__version__)
+        translator.note(constants, self._axis_names, np.__version__)
         members = {name: translator.jit(function) for name, function in functions.items()}
         self._cache = translator.cacheable
         if not self._cache:
@@ -128,7 +131,8 @@ class CompiledRules:
         module = sys.modules.setdefault(self._name, self._module)
         if not hasattr(module, build.__name__):
             try:
-                compiled = callback(build(module), self._name, cache=self._cache)
+                with axes_as_fields(self._axis_names):
+                    compiled = callback(build(module), self._name, cache=self._cache)
             except Exception as error:  # numba reports unsupported code in many ways
                 raise Untranslatable(_summary(error)) from error
             vars(module).setdefault(build.__name__, compiled)

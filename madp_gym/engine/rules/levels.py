@@ -6,6 +6,7 @@ import numpy as np
 from numba.core import types
 from numba.extending import overload
 
+from madp_gym.engine.rules.ruleset import ACTION_TOLERANCE
 from madp_gym.engine.space import LEVEL_TOLERANCE
 
 
@@ -42,6 +43,33 @@ def level_by_search(value: Any, values: Any, tolerance: float) -> int:
         else:
             high = middle
     return low if abs(values[low] - value) <= tolerance else -1
+
+
+def level_and_share(value: Any, values: Any, tolerance: float) -> tuple[int, float]:
+    """The level at or below `value` and the share of the next, clipped to the axis; -2 for NaN."""
+    low, high = 0, len(values) - 1
+    while low < high:
+        middle = (low + high + 1) // 2
+        if values[middle] <= value + tolerance:
+            low = middle
+        else:
+            high = middle - 1
+    if value != value:
+        return -2, 0.0
+    if low == len(values) - 1 or value <= values[low] + tolerance:
+        return low, 0.0
+    return low, (value - values[low]) / (values[low + 1] - values[low])
+
+
+def close_row(rows: Any, wanted: Any) -> int:
+    """The first row that equals a tuple of floats but for rounding, or -1."""
+    for index in range(len(rows)):
+        is_close = True
+        for j in range(len(wanted)):
+            is_close &= abs(rows[index, j] - wanted[j]) <= ACTION_TOLERANCE * abs(wanted[j])
+        if is_close:
+            return index
+    return -1
 
 
 @overload(np.clip, jit_options={"forceinline": True}, strict=False)

@@ -11,7 +11,7 @@ import numba
 import numpy as np
 
 from madp_gym.arguments import PROBABILITY_TOLERANCE
-from madp_gym.engine.native.jit import NO_WRAPPERS, renamed
+from madp_gym.engine.native.jit import NO_WRAPPERS, inlined, renamed
 from madp_gym.engine.native.pointers import copy, floats_at, on_stack
 from madp_gym.engine.rules.levels import as_tuple
 from madp_gym.engine.rules.query import (
@@ -19,6 +19,7 @@ from madp_gym.engine.rules.query import (
     DECIDE,
     MASK,
     REPAIR,
+    SIMULATE,
     TILE,
     Query,
     RuleFault,
@@ -26,9 +27,9 @@ from madp_gym.engine.rules.query import (
     query_at,
     span_at,
 )
-from madp_gym.engine.rules.ruleset import LEAST_WEIGHT, MOST_OUTCOMES
+from madp_gym.engine.rules.ruleset import GOES_ON, LEAST_WEIGHT, TERMINATED
 
-two_floats = on_stack(numba.float64, 2)
+three_floats = on_stack(numba.float64, 3)
 row_floats, row_ints = on_stack(numba.float64, TILE), on_stack(numba.int64, TILE)
 
 
@@ -37,53 +38,103 @@ def _compiler(rules: Any, **options: Any) -> Callable[[Any], Any]:
     return lambda function: numba.njit(renamed(function, rules.__name__), **options)
 
 
-def emitting(locate: Any, number: Any, ndim: int) -> Callable[..., None]:
+def emitting(grid: dict[str, Any], ndim: int, n_corners: int) -> Callable[..., None]:
     """What happens to each weighted post-decision state.
 
-    A sink is (sums, averaging, table, query). When averaging, the state's value in the table
-    joins `sums[1]`; otherwise the state is written into the query. `sums[0]` totals the weights.
+    A sink is (sums, averaging, table, query, drawing). When averaging, the state's value in the
+    table joins `sums[1]`; otherwise the state is written into the query. `sums[0]` totals the
+    weights, and `sums[2]` is the reward. When drawing, only one event is followed.
     """
+    locate, corner_of, number = grid["locate"], grid["corner_of"], grid["number"]
 
-    def emit(sink: Any, pair: Any) -> None:
-        sums, averaging, table, query = sink
-        weight, state = pair[0], as_tuple(pair[1])
-        if len(pair) != 2 or len(state) != ndim:
-            raise ValueError
-        levels = locate(state)
+    def put(sink: Any, weight: float, levels: Any) -> None:
+        sums, averaging, table, query, _ = sink
         position, is_on_grid = number(levels)
         is_valid = (weight >= LEAST_WEIGHT) & (is_on_grid | (weight <= 0))
         sums[0] += weight if is_valid else np.nan
         if averaging:
             sums[1] += weight * floats_at(table)[position if is_on_grid else 0]
         elif weight > 0:
-            if query.count == MOST_OUTCOMES:
+            count = query.count
+            is_new = count == 0
+            for k in range(0 if is_new else ndim):
+                is_new |= query.posts[(count - 1) * ndim + k] != levels[k]
+            if not is_new:
+                query.weights[count - 1] += weight
+                return
+            if count == query.room:
                 raise ValueError
-            query.weights[query.count] = weight
+            query.weights[count], query.count = weight, count + 1
             for k in range(ndim):
-                query.posts[query.count * ndim + k] = levels[k]
-            query.count += 1
+                query.posts[count * ndim + k] = levels[k]
 
-    return emit
+    def emit(sink: Any, pair: Any) -> None:
+        state = as_tuple(pair[1])
+        if len(pair) != 2 or len(state) != ndim:
+            raise ValueError
+        put(sink, pair[0], locate(state)[0])
+
+    def emit_corners(sink: Any, pair: Any) -> None:
+        state = as_tuple(pair[1])
+        if len(pair) != 2 or len(state) != ndim:
+            raise ValueError
+        levels, shares = locate(state)
+        for corner in range(n_corners):
+            share, moved = corner_of(levels, shares, corner)
+            if share > 0:
+                put(sink, pair[0] * share, moved)
+
+    return emit if n_corners == 1 else emit_corners
+
+
+def emitting_steps(emit: Any, may_end: bool) -> Callable[..., None]:
+    """What happens to each weighted result of a `step` rule."""
+
+    def emit_step(sink: Any, weight: float, result: Any, has_ended: bool) -> None:
+        sums, _, _, query, drawing = sink
+        if len(result) == 3:
+            if not (result[-1] == 0 or (result[-1] == 1 and may_end)):
+                raise ValueError
+            has_ended |= result[-1] == 1
+        elif len(result) != 2:
+            raise ValueError
+        sums[2] += weight * result[1]
+        if has_ended and not drawing:
+            sums[0] += weight
+            return
+        emit(sink, (weight, result[0]))
+        if has_ended:
+            query.ending = TERMINATED
+            if sums[0] != sums[0]:  # the last state is only shown, so it may be off the grid
+                sums[0], query.count = 1.0, 0
+
+    return emit_step
 
 
 def _deciding(rules: Any) -> Any:
     @_compiler(rules, forceinline=True)
-    def decide(t: int, state: Any, action: int, tables: Any, query: Query) -> Any:
-        """The action carried out, its reward, the value that follows (given tables), validity."""
+    def decide(t: int, state: Any, action: int, tables: Any, query: Query, drawing: bool) -> Any:
+        """The action carried out, its reward, the value that follows (given tables), its weight."""
         carried = rules.override(t, state, action)
         if not 0 <= carried < rules.N_ACTIONS:
             raise RuleFault
-        reward = rules.SIGN * rules.reward(t, state, carried)
-        sums = two_floats()
-        sums[0] = sums[1] = 0.0
+        sums = three_floats()
+        sums[0] = sums[1] = sums[2] = 0.0
         averaging, table = False, 0
         if tables is not None:
             averaging, table = True, tables[carried]
-        rules.outcomes(t, state, carried, (sums, averaging, table, query))
-        # 0 * reward is NaN for an infinite reward. With no branch, callers' loops can vectorise.
-        return carried, reward, sums[1], abs(sums[0] - 1 + 0 * reward) <= PROBABILITY_TOLERANCE
+        sink, has_ended = (sums, averaging, table, query, drawing), rules.ends(t, state, carried)
+        rules.outcomes(t, state, carried, rules.argument(carried), bool(has_ended), sink)
+        # Near 1, multiplying by 2 - total divides by it. 0 * reward is NaN for an infinite reward.
+        return carried, rules.SIGN * sums[2], sums[1] * (2 - sums[0]), sums[0] + 0 * sums[2]
 
     return decide
+
+
+@inlined
+def _is_whole(total: float) -> bool:
+    """With no branch, so that callers' loops can vectorise."""
+    return abs(total - 1) <= PROBABILITY_TOLERANCE
 
 
 def answering(rules: Any) -> Callable[[int], int]:
@@ -103,13 +154,18 @@ def answering(rules: Any) -> Callable[[int], int]:
     @_compiler(rules)
     def respond(query: Query) -> bool:
         t, state, question = query.t, rules.decode(query.state), query.question
-        if question == DECIDE:
-            query.count = 0
-            query.carried, query.reward, _, is_valid = decide(t, state, query.action, None, query)
-            return is_valid
+        if question in (DECIDE, SIMULATE):
+            query.count, query.ending, drawing = 0, GOES_ON, question == SIMULATE
+            query.carried, query.reward, _, total = decide(
+                t, state, query.action, None, query, drawing
+            )
+            for outcome in range(query.count * (total != 1)):
+                query.weights[outcome] /= total
+            return _is_whole(total)
         elif question == CANDIDATES:
             count = 0
-            for action in rules.candidates(t, state):
+            for listed in rules.candidates(t, state):
+                action = rules.candidate_index(listed)
                 if not 0 <= action < rules.N_ACTIONS or count == rules.N_ACTIONS:
                     return False
                 if rules.feasible(t, state, action):
@@ -168,19 +224,22 @@ def sweeping(rules: Any) -> Callable[[int], int]:
             if follow:
                 for level in range(low, low + count):
                     state, index = head + rules.tail(level), origin + level
-                    _, reward, future, is_valid = decide(t, state, actions[index], tables, query)
+                    _, reward, future, total = decide(
+                        t, state, actions[index], tables, query, False
+                    )
                     values[index] = reward + discount * future
-                    all_valid &= is_valid
+                    all_valid &= _is_whole(total)
                 continue
             for i in range(count):
                 state, best, best_action = head + rules.tail(low + i), -np.inf, -1
-                for action in rules.candidates(t, state):
+                for listed in rules.candidates(t, state):
+                    action = rules.candidate_index(listed)
                     if not 0 <= action < rules.N_ACTIONS:
                         return False
                     if rules.HAS_CANDIDATES or rules.feasible(t, state, action):
-                        _, reward, future, is_valid = decide(t, state, action, tables, query)
+                        _, reward, future, total = decide(t, state, action, tables, query, False)
                         value = reward + discount * future
-                        all_valid &= is_valid
+                        all_valid &= _is_whole(total)
                         if beats(value, action, best, best_action):
                             best, best_action = value, action
                 all_valid &= best_action >= 0

@@ -10,15 +10,15 @@ from madp_gym.arraytypes import Bytes, Floats, Ints
 from madp_gym.engine.native.jit import inlined
 from madp_gym.engine.native.pointers import call, copy
 from madp_gym.engine.native.structs import Struct, caster, method
-from madp_gym.engine.rules.ruleset import MOST_OUTCOMES, TIE, Rules
+from madp_gym.engine.rules.ruleset import TIE, Rules
 
 # Each question, and the fields that hold its answer.
-DECIDE = 0  # carried, reward, count, weights, posts
+DECIDE = 0  # carried, reward, count, weights, posts: the outcomes that do not end the episode
 CANDIDATES = 1  # n_candidates, candidates
 MASK = 2  # mask
 REPAIR = 3  # carried
 TERMINAL = 4  # reward
-SIMULATE = 5  # carried, reward, posts, ending
+SIMULATE = 5  # the same and ending, for the event that `key` draws
 START = 6  # posts
 
 # The most states in a `Span`. It holds whole rows of the grid, unless a row is longer than this.
@@ -45,6 +45,7 @@ class Query(Struct):
     carried: int
     reward: float
     count: int
+    room: int
     weights: Floats
     posts: Ints
     n_candidates: int
@@ -52,10 +53,11 @@ class Query(Struct):
     mask: Bytes
     ending: int
 
-    def __init__(self, rules: Rules, most_outcomes: int = MOST_OUTCOMES) -> None:
-        ndim = rules.grid.ndim
+    def __init__(self, rules: Rules, most_outcomes: int = 0) -> None:
+        ndim, most_outcomes = rules.grid.ndim, most_outcomes or rules.most_outcomes
         super().__init__(
             ndim=ndim,
+            room=most_outcomes,
             n_actions=rules.n_actions,
             state=np.zeros(ndim, np.int64),
             weights=np.empty(most_outcomes),

@@ -1,70 +1,127 @@
-"""The engine for a model given as arrays. It is compiled once for all such models."""
+"""The engine that reads a table. It is compiled once for all problems."""
 
 import functools
 from typing import Any
 
 import numpy as np
 
-from madp_gym.arraytypes import Floats, Ints
+from madp_gym.arraytypes import Bytes, Floats, Ints
 from madp_gym.engine.native.jit import callback, inner
+from madp_gym.engine.native.random import drawn, uniform
 from madp_gym.engine.native.structs import Struct, caster
-from madp_gym.engine.rules.query import CANDIDATES, DECIDE, MASK, REPAIR, Query, query_at
+from madp_gym.engine.rules.query import DECIDE, REPAIR, SIMULATE, TERMINAL, Query, query_at
+from madp_gym.engine.table.layout import Table
 
 
-class Table(Struct):
-    """Rewards by pair, and a CSR matrix of transitions; pair (s, a) is row s * n_actions + a."""
+class PackedTable(Struct):
+    """A `Table` for compiled code. Position i of an optional array is `i * its step`.
+
+    So a missing array is one default entry with a step of 0.
+    """
 
     shape: Ints
+    period_stride: int
     rewards: Floats
-    terminal: Floats
     row_start: Ints
     targets: Ints
     weights: Floats
-    longest_row: int
+    thresholds: Floats
+    repaired: Ints
+    has_payoffs: int
+    payoffs: Floats
+    ends: Bytes
+    ends_step: int
+    terminal: Floats
+    terminal_step: int
+    carried: Ints
+    carried_step: int
+    is_candidate: Bytes
+    is_candidate_step: int
+    is_broken: Bytes
+    is_broken_step: int
+
+    def __init__(self, table: Table, shape: tuple[int, ...]) -> None:
+        super().__init__(
+            shape=np.array(shape),
+            period_stride=table.period(1) * table.rewards.shape[1],
+            has_payoffs=table.payoffs is not None,
+            payoffs=table.weights if table.payoffs is None else table.payoffs,
+            repaired=np.ascontiguousarray(table.repaired),
+        )
+        for name in ("rewards", "row_start", "targets", "weights", "thresholds"):
+            setattr(self, name, getattr(table, name))
+        defaults = {"ends": False, "terminal": 0.0, "carried": -1}
+        for name, default in (defaults | {"is_candidate": True, "is_broken": False}).items():
+            given = getattr(table, name)
+            array = np.array([default]) if given is None else given
+            setattr(self, name, array.view(np.uint8) if array.dtype == bool else array)
+            setattr(self, f"{name}_step", given is not None)
+        self.longest_row = int(np.diff(table.row_start).max(initial=1))
 
 
-_table_at = caster(Table)
+_table_at = caster(PackedTable)
 
 
 @inner
-def _decide(query: Query, table: Table, pair: int) -> None:
-    first = table.row_start[pair]
-    query.carried, query.reward = query.action, table.rewards[pair]
-    query.count = table.row_start[pair + 1] - first
-    for outcome in range(query.count):
-        query.weights[outcome] = table.weights[first + outcome]
-        rest = table.targets[first + outcome]
+def _decide(query: Query, table: PackedTable, pair: int) -> bool:
+    first, stop = table.row_start[pair], table.row_start[pair + 1]
+    carried, is_drawing = table.carried[pair * table.carried_step], query.question == SIMULATE
+    query.carried, query.reward = query.action if carried < 0 else carried, table.rewards[pair]
+    if first == stop:
+        return False
+    if is_drawing:
+        first = drawn(table.thresholds, first, stop - 1, uniform(query.key, 0))
+        stop, query.ending = first + 1, table.ends[first * table.ends_step]
+        if table.has_payoffs:
+            query.reward = table.payoffs[first]
+    count, previous = 0, -1
+    for entry in range(first, stop):
+        rest = table.targets[entry]
+        if table.ends[entry * table.ends_step] and not is_drawing:
+            continue
+        if rest == previous:
+            query.weights[count - 1] += table.weights[entry]
+            continue
+        query.weights[count], previous = table.weights[entry], rest
         for k in range(query.ndim - 1, 0, -1):
-            query.posts[outcome * query.ndim + k] = rest % table.shape[k]
-            rest //= table.shape[k]
-        query.posts[outcome * query.ndim] = rest
+            # Unsigned 32-bit division is the quickest kind, and no table has more states.
+            above: Any = np.int64(np.uint32(rest) // np.uint32(table.shape[k]))
+            query.posts[count * query.ndim + k], rest = rest - above * table.shape[k], above
+        query.posts[count * query.ndim] = rest
+        count += 1
+    query.count = count
+    return True
 
 
 @inner
-def _respond(query: Query, table: Table) -> None:
-    position = 0
+def _respond(query: Query, table: PackedTable) -> bool:
+    place = 0
     for k in range(query.ndim):
-        position = position * table.shape[k] + query.state[k]
-    if query.question == DECIDE:
-        _decide(query, table, position * query.n_actions + query.action)
-    elif query.question in (CANDIDATES, MASK, REPAIR):
-        count, nearest = 0, -1
-        for action in range(query.n_actions):
-            is_feasible = table.rewards[position * query.n_actions + action] > -np.inf
-            query.mask[action] = is_feasible
-            if is_feasible:
-                query.candidates[count], count = action, count + 1
-                if nearest < 0 or abs(action - query.action) < abs(nearest - query.action):
-                    nearest = action
-        query.n_candidates, query.carried = count, nearest
-    else:
-        query.reward = table.terminal[position]
+        place = place * table.shape[k] + query.state[k]
+    if query.question == TERMINAL:
+        query.reward = table.terminal[place * table.terminal_step]
+        return query.reward == query.reward
+    place += query.t * table.period_stride
+    origin = place * query.n_actions
+    if table.is_broken[place * table.is_broken_step]:
+        return False
+    if query.question in (DECIDE, SIMULATE):
+        return _decide(query, table, origin + query.action)
+    if query.question == REPAIR:
+        query.carried = table.repaired[origin + query.action]
+        return query.carried >= 0
+    count = 0
+    for action in range(query.n_actions):
+        query.mask[action] = table.rewards[origin + action] != -np.inf
+        if query.mask[action] and table.is_candidate[(origin + action) * table.is_candidate_step]:
+            query.candidates[count], count = action, count + 1
+    query.n_candidates = count
+    return True
 
 
 def _answer(address: int) -> int:
     query = query_at(address)
-    _respond(query, _table_at(query.data))
-    query.answered = 1  # the arrays were checked when the problem was made
+    query.answered = _respond(query, _table_at(query.data))
     return 0
 
 

@@ -1,0 +1,36 @@
+"""Averaging a table over a noise with SciPy. `kernel.passes` does it for large tables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from madp_gym.arraytypes import Floats
+from madp_gym.engine.noise.chain import Link, chains
+from madp_gym.engine.noise.schedule import NoiseSchedule
+
+
+class Averager:
+    def __init__(self, schedule: NoiseSchedule) -> None:
+        self._schedule = schedule
+        self._steps: dict[int, list[tuple[Any, int, int]]] = {}
+
+    def average(self, noise: int, table: Floats) -> Floats:
+        """E table[state after the noise], for every state before it."""
+        if noise not in self._steps:
+            shape, found = self._schedule.grid.shape, chains(self._schedule, noise)
+            self._steps[noise] = [step for links in found for step in _steps(shape, links)]
+        # Each step works on the leading axis and sends it to the back, so all end up in place.
+        for matrix, size, channels in self._steps[noise]:
+            if matrix is not None:
+                table = matrix @ table.reshape(matrix.shape[1], -1)
+            table = table.reshape(size, channels, -1).transpose(1, 2, 0).ravel()
+        return table
+
+
+def _steps(shape: Sequence[int], links: Sequence[Link]) -> list[tuple[Any, int, int]]:
+    """(matrix, levels, channels out), with neighbouring noiseless axes taken as one."""
+    steps: list[tuple[Any, int, int]] = []
+    for size, link in zip(shape, links, strict=True):
+        if link.matrix is None and steps and steps[-1][0] is None:
+            size *= steps.pop()[1]
+        steps.append((link.matrix, size, link.channels_out))
+    return steps

@@ -1,0 +1,41 @@
+"""Finding out whether a function reads the period, so that it need not be asked about each."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+
+class PeriodRead(BaseException):
+    """Not an `Exception`, so that a rule's own handlers let it pass."""
+
+
+class AnyPeriod:
+    """Stands in for t. It can be passed on, and any other use of it is noticed."""
+
+    def __init__(self, on_read: Callable[[], None] = lambda: None) -> None:
+        object.__setattr__(self, "on_read", on_read)
+
+
+def _notice(period: AnyPeriod, *arguments: Any) -> NoReturn:
+    object.__getattribute__(period, "on_read")()
+    raise PeriodRead
+
+
+_BINARY = "add sub mul truediv floordiv mod divmod pow lshift rshift and or xor"
+_OTHERS = "lt le gt ge eq ne hash bool int float index neg pos abs invert round trunc floor ceil"
+_TEXT = "repr str format getattribute"
+for _name in f"{_BINARY} {_OTHERS} {_TEXT} r{_BINARY.replace(' ', ' r')}".split():
+    setattr(AnyPeriod, f"__{_name}__", _notice)
+
+
+def for_each_period(periods: int, ask: Callable[[int], Any]) -> list[Any]:
+    """`ask(t)` for every period, or one answer for all if it never reads t."""
+    if periods > 1:
+        reads: list[None] = []
+        stand_in: Any = AnyPeriod(lambda: reads.append(None))
+        try:
+            answer = ask(stand_in)
+            if not reads:
+                return [answer]
+        except (PeriodRead, Exception):
+            pass  # a real fault shows again below, with its period
+    return [ask(t) for t in range(periods)]

@@ -1,0 +1,65 @@
+"""Choosing between a table and compiled rules, by the work that the table would take.
+
+The choice depends on the problem alone, never on a clock or a cache, so results repeat.
+"""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+from madp_gym.engine.backend import Backend, Definition
+from madp_gym.engine.table.backend import TableBackend
+from madp_gym.engine.table.building import tabulate
+from madp_gym.engine.table.layout import Table
+
+if TYPE_CHECKING:
+    from madp_gym.engine.kernel.handle import Handle
+
+# A sweep calls the rules at every state anyway, so it is worth a far larger table.
+_SWEPT = 50
+
+
+@dataclasses.dataclass
+class Limits:
+    """The most work for a table, in outcomes of about a microsecond each."""
+
+    small: float = 4e5  # well below the time that compiling takes
+    python: float = 5e6  # for rules that are not compiled
+
+
+LIMITS = Limits()
+
+
+def small_table(definition: Definition) -> Table | None:
+    limit = LIMITS.small if definition.may_compile else LIMITS.python
+    return definition.table or _tabulated(definition, limit, limit)
+
+
+def choose_backend(definition: Definition, table: Table | None) -> Backend:
+    """`table` is what `small_table` gave."""
+    if table is None:
+        handle = new_handle(definition, None)
+        if not handle.is_fast and definition.may_compile:
+            table = _tabulated(definition, LIMITS.python, LIMITS.python)
+        if table is None:
+            return handle
+    return TableBackend(definition, table)
+
+
+def choose_for_sweeps(definition: Definition, backend: Backend) -> Backend:
+    table = None if backend.is_fast else _tabulated(definition, _SWEPT * LIMITS.python, 0)
+    return TableBackend(definition, table) if table else backend
+
+
+def new_handle(definition: Definition, backend: Backend | None) -> "Handle":
+    """The handle for compiled loops that agrees with a backend. This imports numba."""
+    from madp_gym.engine.kernel.handle import Handle
+
+    if isinstance(backend, Handle):
+        return backend
+    return Handle(definition, backend.table if backend else None)
+
+
+def _tabulated(definition: Definition, limit: float, timed_limit: float) -> Table | None:
+    if not definition.has_kernel or not definition.rules.grid.is_numbered:
+        return None
+    return tabulate(definition.rules, definition.horizon or 1, limit, timed_limit)

@@ -1,0 +1,1 @@
+"""Problems whose decisions are all listed, run by NumPy with nothing compiled."""

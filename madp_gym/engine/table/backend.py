@@ -1,0 +1,141 @@
+"""The backend that reads a table."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+
+from madp_gym.arraytypes import Bools, Floats, Ints
+from madp_gym.engine.backend import Definition, Outcomes, Step
+from madp_gym.engine.keys import uniforms
+from madp_gym.engine.noise import batches
+from madp_gym.engine.noise.averaging import Averager
+from madp_gym.engine.rules.python import PythonRules
+from madp_gym.engine.table.layout import Table
+from madp_gym.engine.table.sweep import TableSweep
+from madp_gym.errors import ProblemError
+
+
+class TableBackend:
+    is_fast = True
+
+    def __init__(self, definition: Definition, table: Table) -> None:
+        self.table, self._noise = table, definition.noise
+        self._grid, self._n_actions = definition.rules.grid, definition.rules.n_actions
+        self._python, self._averager = PythonRules(definition.rules), Averager(definition.noise)
+        self._sweep = TableSweep(definition, table, self._averager, self._find_fault)
+
+    def feasible(self, t: int, states: Ints) -> Bools:
+        return self.table.rewards[self._places(t, states)] != -np.inf
+
+    def candidates(self, t: int, states: Ints) -> Bools:
+        listed = self.table.is_candidate
+        return self.feasible(t, states) if listed is None else listed[self._places(t, states)]
+
+    def repair(self, t: int, states: Ints, actions: Ints) -> Ints:
+        repaired = self.table.repaired[(*self._places(t, states), actions)]
+        for row in np.flatnonzero(repaired < 0):
+            self._explain(t, states[row], lambda s, a=actions[row]: self._python.repair(t, s, a))
+        return repaired
+
+    def random_actions(self, t: int, states: Ints, keys: Ints) -> Ints:
+        counts = self.feasible(t, states).cumsum(axis=1)
+        skipped = (uniforms(keys, 0) * counts[:, -1]).astype(np.int64)
+        return (counts <= skipped[:, None]).sum(axis=1)
+
+    def sample(self, t: int, states: Ints, actions: Ints, keys: Ints) -> Step:
+        table, (pairs, rewards, carried) = self.table, self._decisions(t, states, actions)
+        low, high, draws = table.row_start[pairs], table.row_start[pairs + 1] - 1, uniforms(keys, 0)
+        while (low < high).any():
+            middle = (low + high) // 2
+            is_beyond = (table.thresholds[middle] <= draws) & (low < high)
+            low, high = np.where(is_beyond, middle + 1, low), np.where(is_beyond, high, middle)
+        ended = np.zeros(len(low), bool) if table.ends is None else table.ends[low]
+        posts = self._grid.states(table.targets[low])
+        following = self.add_noise(self._noise.choice[t][carried], posts, keys)
+        following[ended] = posts[ended]
+        return Step(following, rewards if table.payoffs is None else table.payoffs[low], ended)
+
+    def add_noise(self, noises: Ints, posts: Ints, keys: Ints) -> Ints:
+        return batches.draw(self._noise, noises, posts, keys)
+
+    def decide(self, t: int, states: Ints, actions: Ints) -> Outcomes:
+        pairs, rewards, carried = self._decisions(t, states, actions)
+        rows, targets, weights = self._outcomes(pairs)
+        firsts = np.flatnonzero(np.diff(rows, prepend=-1) | np.diff(targets, prepend=-1))
+        posts, merged = self._grid.states(targets[firsts]), np.add.reduceat(weights, firsts)
+        return Outcomes(rewards, carried, rows[firsts], posts, merged)
+
+    def terminal_rewards(self, states: Ints) -> Floats:
+        assert self.table.terminal is not None
+        rewards = self.table.terminal[self._grid.number(states)]
+        for state in states[np.isnan(rewards)]:
+            self._explain(0, state, self._python.terminal)
+        return rewards
+
+    def expect(self, t: int, states: Ints, actions: Ints, table: Floats) -> tuple[Floats, Floats]:
+        pairs, rewards, carried = self._decisions(t, states, actions)
+        rows, targets, terms = self._outcomes(pairs)
+        noises = self._noise.choice[t][carried][rows]
+        for noise, chosen in batches.groups(noises):
+            if self._noise.has_stencils and not np.isfinite(table).all():
+                terms[chosen] *= self._listed_means(noise, targets[chosen], table)
+            else:
+                terms[chosen] *= self._averager.average(noise, table)[targets[chosen]]
+        return rewards, np.bincount(rows, terms, len(pairs)).astype(np.float64)
+
+    def sweep(self) -> TableSweep:
+        return self._sweep
+
+    def _listed_means(self, noise: int, targets: Ints, table: Floats) -> Floats:
+        """A stencil's separable terms have both signs, which an infinite value cannot take."""
+        noises, posts = np.full(len(targets), noise), self._grid.states(targets)
+        origins, numbers, chances = batches.spread(self._noise, noises, posts, numbered=True)
+        return np.bincount(origins, chances * table[numbers], len(targets)).astype(np.float64)
+
+    def _places(self, t: int, states: Ints) -> tuple[int, Ints]:
+        places = self.table.period(t), self._grid.number(states)
+        if self.table.is_broken is not None:
+            for state in states[self.table.is_broken[places]]:
+                self._explain(t, state, lambda s: self._list_actions(t, s))
+        return places
+
+    def _decisions(self, t: int, states: Ints, actions: Ints) -> tuple[Ints, Floats, Ints]:
+        """Each decision's position in the table, its reward, and the action carried out."""
+        table, (period, numbers) = self.table, self._places(t, states)
+        pairs = (period * self._grid.size + numbers) * self._n_actions + actions
+        rewards = table.rewards.ravel()[pairs]
+        for row in np.flatnonzero(np.isnan(rewards)):
+            self._explain(t, states[row], lambda s, a=actions[row]: self._list_outcomes(t, s, a))
+        return (
+            pairs,
+            rewards,
+            actions.copy() if table.carried is None else table.carried.flat[pairs],
+        )
+
+    def _outcomes(self, pairs: Ints) -> tuple[Ints, Ints, Floats]:
+        """Those that do not end the episode: the row of `pairs`, the target and the weight."""
+        table, first = self.table, self.table.row_start[pairs]
+        rows, entries = batches.runs(first, table.row_start[pairs + 1] - first)
+        if table.ends is not None:
+            goes_on = ~table.ends[entries]
+            rows, entries = rows[goes_on], entries[goes_on]
+        return rows, table.targets[entries], table.weights[entries]
+
+    def _list_actions(self, t: int, state: Any) -> None:
+        self._python.feasible(t, state)
+        self._python.candidates(t, state)
+
+    def _list_outcomes(self, t: int, state: Any, action: int) -> None:
+        self._python.outcomes(t, state, self._python.carried(t, state, action))
+
+    def _explain(self, t: int, levels: Ints, replay: Callable[..., Any]) -> NoReturn:
+        replay(self._python.state(levels))
+        place = f"t={t}, state ({self._grid.describe(levels)})"
+        raise ProblemError(f"at {place}: the rules failed once and not again; they must be pure")
+
+    def _find_fault(self, t: int, number: int, action: int | None) -> None:
+        """Raise the error that makes a sweep fail at this state, if its rules have one."""
+        state = self._grid.states([number])
+        actions = np.flatnonzero(self.candidates(t, state)[0]) if action is None else [action]
+        self._decisions(t, state.repeat(len(actions), axis=0), np.array(actions))

@@ -1,0 +1,67 @@
+"""Every decision of a problem, before its noise, in flat arrays."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from madp_gym.arraytypes import Bools, Floats, Ints
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Decisions are in C order over [period, state, action]; one period may serve for all.
+
+    Decision i has the outcomes from `row_start[i]` to `row_start[i + 1]`, whose weights sum to 1.
+    An optional array that is None has the default given here.
+
+    Attributes:
+        rewards: The mean reward of each decision: -inf if it is infeasible, and NaN if its rules
+            fail. They are then called again when it is used, to say why.
+        targets: The position of each outcome's state.
+        payoffs: The reward that each outcome pays; the decision's mean.
+        ends: Whether each outcome ends the episode; none does.
+        terminal: The contribution of each state at the horizon, or NaN; 0.
+        carried: The action that each decision carries out; its own.
+        is_candidate: Whether a solver need compare it; every feasible one.
+        repairs: The action taken in its place, or -1 if that fails; the nearest feasible one.
+        is_broken: For [period, state], whether listing its actions fails; nowhere.
+    """
+
+    rewards: Floats
+    row_start: Ints
+    targets: Ints
+    weights: Floats
+    payoffs: Floats | None = None
+    ends: Bools | None = None
+    terminal: Floats | None = None
+    carried: Ints | None = None
+    is_candidate: Bools | None = None
+    repairs: Ints | None = None
+    is_broken: Bools | None = None
+
+    def period(self, t: int) -> int:
+        return t if len(self.rewards) > 1 else 0
+
+    @functools.cached_property
+    def thresholds(self) -> Floats:
+        """The running sum of the weights within each decision, for drawing an outcome."""
+        running, lengths = self.weights.copy(), np.diff(self.row_start)
+        place = np.arange(len(running)) - np.repeat(self.row_start[:-1], lengths)
+        # Doubling the reach at each pass keeps a row's sums free of other rows' rounding.
+        reach = 1
+        while len(later := np.flatnonzero(place >= reach)):
+            running[later] += running[later - reach]
+            reach *= 2
+        return running
+
+    @functools.cached_property
+    def repaired(self) -> Ints:
+        """`repairs`, with its default filled in."""
+        if self.repairs is not None:
+            return self.repairs
+        actions, far = np.arange(self.rewards.shape[2]), 2 * self.rewards.shape[2]
+        is_feasible = self.rewards != -np.inf
+        below = np.maximum.accumulate(np.where(is_feasible, actions, -far), axis=2)
+        above = np.minimum.accumulate(np.where(is_feasible, actions, far)[..., ::-1], axis=2)
+        return np.where(actions - below <= above[..., ::-1] - actions, below, above[..., ::-1])
