@@ -11,6 +11,8 @@ from madp_gym.errors import ConvergenceWarning, ProblemError, SlowRulesWarning, 
 from madp_gym.moved import forward
 from madp_gym.problem import Problem
 from madp_gym.problem.grid import Axis, Grid
+from madp_gym.problem.laws import discretize
+from madp_gym.problem.move import Move
 from madp_gym.problem.noise import AxisMatrix, Shift, Stencil
 from madp_gym.registry import IDS, make_problem, register_all
 from madp_gym.sources.arrays import from_arrays
@@ -28,6 +30,7 @@ __all__ = [
     "Counterexample",
     "Dynamics",
     "Grid",
+    "Move",
     "Problem",
     "ProblemEnv",
     "ProblemError",
@@ -37,6 +40,7 @@ __all__ = [
     "Stencil",
     "TooLargeError",
     "check_problem",
+    "discretize",
     "from_arrays",
     "from_env",
     "from_toy_text",

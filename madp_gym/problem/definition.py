@@ -1,7 +1,8 @@
 """A sequential decision problem, written once as a few plain functions."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from decimal import Decimal
 from typing import Any
 
 import cloudpickle
@@ -9,44 +10,62 @@ import numpy as np
 from numpy.typing import NDArray
 
 from madp_gym.arguments import check_signature, flag, positive, whole
-from madp_gym.engine.backend import Definition, Starts
+from madp_gym.engine.backend import Definition
 from madp_gym.engine.dynamics import Dynamics
+from madp_gym.engine.events import MOST_EVENTS
 from madp_gym.engine.matrices import whole_matrix
-from madp_gym.engine.noise.schedule import NoiseRule, NoiseSchedule
 from madp_gym.engine.rules.ruleset import Rules
-from madp_gym.memory import require_memory
+from madp_gym.engine.table.layout import Table
+from madp_gym.errors import TooLargeError
+from madp_gym.problem.actions import Actions
+from madp_gym.problem.events import is_rule, read_events, read_noise
 from madp_gym.problem.grid import Axis, Grid, State
+from madp_gym.problem.starts import read_starts
 
 Rule = Callable[..., Any]
 
 # An endless episode is cut where the discount has shrunk rewards by this much.
 _NEGLIGIBLE_DISCOUNT = 1e-6
+# With no discount either, it is cut after this many steps.
+_UNDISCOUNTED_STEPS = {"average": 1000, "total": 10_000}
+_DECISION_RULES = "reward", "cost", "post_state", "ends", "feasible", "override", "repair"
 _PARAMETERS = {
+    **dict.fromkeys(_DECISION_RULES, "t, state, action"),
+    "step": "t, state, action, event",
     "terminal": "state",
     "candidates": "t, state",
     "simulate": "t, state, action, rng",
     "noise": "t, action",
+    "event": "t, action",
 }
 
 
 class Problem:
     """A Markov decision problem on a grid of states.
 
-    A decision earns `reward` and leads to `post_state`; then `noise` acts. The functions get
-    the state as a tuple of natural values, and the action as an int. The methods of the
-    finished problem take states as grid indices.
+    A decision is given by `step` and `event`, or by `reward` and `post_state`; then `noise`
+    acts. The functions get the state as a tuple of natural values, with a field for each axis.
+    The methods of the finished problem take states and actions as indices.
 
     Args:
         axes: The dimensions of the state.
-        horizon: The number of decisions, or None for no end (then `discount` < 1 and t is 0).
-        actions: Their number, or a list of their names.
+        horizon: The number of decisions, or None for no limit (then t is always 0).
+        actions: Their number or a list of names, and rules get an action's index; or a list of
+            numbers or of tuples of numbers, and rules get that value.
+        step: `(t, state, action, event)` -> `(next_state, reward)`, with `terminated` as an
+            optional third item.
+        event: The law of step's event: a frozen `scipy.stats` distribution, `{value:
+            probability}`, a tuple of independent ones, or `(t, action)` -> those.
+        minimize: Whether the rewards are costs. Values are then negated costs.
         reward: `(t, state, action)` -> the expected contribution.
-        cost: In place of `reward`, to minimise. Values are then negated costs.
+        cost: `reward` with `minimize=True`.
         post_state: `(t, state, action)` -> the state after the decision, or a generator that
             yields `(probability, state)` pairs. By default the state stays put.
-        noise: Independent factors (`Shift`, `AxisMatrix`, `Stencil`), a dict from action to
-            those, or `(t, action)` -> those.
-        terminal: `(state)` -> the contribution at the horizon; a cost if `cost` is given.
+        noise: Independent factors (`Shift`, `AxisMatrix`, `Stencil`, `Move`), a dict from action
+            to those, or `(t, action)` -> those.
+        terminal: `(state)` -> the contribution at the horizon; a cost when minimising.
+        ends: `(t, state, action)` -> whether the decision ends the episode. Nothing is earned
+            afterwards, not even `terminal`.
         feasible: `(t, state, action)` -> whether the action is allowed.
         candidates: `(t, state)` -> a few feasible actions that always include an optimal
             one, whatever the next period's values. Solvers then compare only these.
@@ -55,13 +74,17 @@ class Problem:
             infeasible one. By default, the nearest by number, and the lower of two.
         simulate: `(t, state, action, rng)` -> `(next_state, reward)`, for a problem with no
             kernel. The next state is rounded to the nearest level.
-        discount: The factor for each period, in (0, 1].
-        start: The initial state in natural values; by default each axis's first.
+        discount: The factor for each period, in (0, 1]. With no horizon, 1 asks for the total
+            reward until the episode ends.
+        average: With no horizon, maximise the long-run reward a period.
+        start: The initial state in natural values, or `{state: probability}`; by default each
+            axis's first value.
         name: For messages and reports.
         compile: False runs the functions as plain Python, where a debugger can follow.
     """
 
-    average = False
+    # Set by a subclass whose decisions are listed, not computed.
+    _table: Table | None = None
     # Set on a subclass or an instance that its own few arguments rebuild.
     recipe: tuple[Any, dict[str, Any]] | None = None
 
@@ -70,18 +93,23 @@ class Problem:
         axes: Grid | Iterable[Axis],
         *,
         horizon: int | None,
-        actions: int | Sequence[Any],
+        actions: int | Iterable[Any],
+        step: Rule | None = None,
+        event: Any = None,
+        minimize: bool | None = None,
         reward: Rule | None = None,
         cost: Rule | None = None,
         post_state: Rule | None = None,
-        noise: NoiseRule = (),
+        noise: Any = (),
         terminal: Rule | None = None,
+        ends: Rule | None = None,
         feasible: Rule | None = None,
         candidates: Rule | None = None,
         override: Rule | None = None,
         repair: Rule | None = None,
         simulate: Rule | None = None,
         discount: float = 1.0,
+        average: bool = False,
         start: Any = None,
         name: str = "problem",
         compile: bool = True,
@@ -91,63 +119,99 @@ class Problem:
         self.name = str(name)
         self.horizon = None if horizon is None else whole("horizon", horizon, 1)
         self.discount = positive("discount", discount, 1)
-        self.minimize = cost is not None
-        self.initial_state: State = (
-            (0,) * self.grid.ndim if start is None else self.grid.encode(start)
-        )
-        self._names = _action_names(actions)
-        self.n_actions = whole("actions", actions if self._names is None else len(self._names), 1)
-        require_memory(64 * self.n_actions, f"a problem with {self.n_actions:,} actions")
-        self.has_kernel = simulate is None or post_state is not None or bool(noise)
-        self._check_definition()
+        self.average = flag("average", average)
+        self.minimize = cost is not None if minimize is None else flag("minimize", minimize)
+        self._actions, starts = Actions(actions), read_starts(start, self.grid)
+        self.n_actions = self._actions.count
+        self.initial_state: State = tuple(starts.states[0].tolist())
+        if isinstance(actions, Iterator):
+            self._arguments["actions"] = [self.action_label(a) for a in range(self.n_actions)]
+        if isinstance(noise, Iterator):
+            self._arguments["noise"] = list(noise)
+        self._check_rules()
+        self._check_criterion()
+        rules = self._rules()
+        self._n_events = rules.events.most if rules.events else 1
+        self.has_kernel = not rules.only_simulates and self._n_events <= MOST_EVENTS
         self.dynamics = Dynamics(
             Definition(
-                self._rules(),
-                NoiseSchedule(self.grid, self.periods, self.n_actions, noise),
-                Starts(np.array([self.initial_state]), np.ones(1)),
+                rules,
+                read_noise(self._arguments["noise"], self.grid, self.periods, self._actions),
+                starts,
                 self.horizon,
                 self.discount,
                 has_kernel=self.has_kernel,
                 may_compile=flag("compile", compile),
+                table=self._table,
             )
+        )
+        self._check_that_it_ends()
+
+    @property
+    def _only_simulates(self) -> bool:
+        given = self._arguments
+        return bool(
+            given["simulate"] and not (given["step"] or given["post_state"] or given["noise"])
         )
 
     def _rules(self) -> Rules:
-        given = self._arguments
-        names = "post_state", "terminal", "feasible", "candidates", "override", "repair", "simulate"
+        given, actions = self._arguments, self._actions
+        own = set(_PARAMETERS) - {"reward", "cost", "noise", "event"}
         return Rules(
             self.grid,
             self.n_actions,
+            actions.arguments,
+            has_action_values=actions.has_values,
             sign=-1.0 if self.minimize else 1.0,
-            reward=given["cost" if self.minimize else "reward"],
-            **{name: given[name] for name in names},
+            may_end=not self.average,
+            only_simulates=self._only_simulates,
+            reward=given["cost"] or given["reward"],
+            events=given["step"] and read_events(given["event"], self.periods, actions),
+            **{name: given[name] for name in own},
         )
 
-    def _check_definition(self) -> None:
+    def _check_rules(self) -> None:
         given = self._arguments
-        for name in (
-            "reward",
-            "cost",
-            "post_state",
-            "feasible",
-            "override",
-            "repair",
-            *_PARAMETERS,
-        ):
-            if given[name] is not None and (name != "noise" or callable(given[name])):
-                check_signature(name, given[name], _PARAMETERS.get(name, "t, state, action"))
-        if given["reward"] is not None and self.minimize:
+        for name, parameters in _PARAMETERS.items():
+            if is_rule(given[name]) if name in ("noise", "event") else given[name] is not None:
+                check_signature(name, given[name], parameters)
+        others = [name for name in ("reward", "cost", "post_state") if given[name]]
+        if given["step"] and others:
+            advice = "for costs, pass minimize=True" if given["cost"] else "step gives that too"
+            raise TypeError(f"give step= or {others[0]}=, not both; {advice}")
+        if given["event"] is not None and not given["step"]:
+            raise TypeError("event= is for step=; with post_state=, use noise= or yield outcomes")
+        if given["cost"] and (given["reward"] or not self.minimize):
             raise TypeError("give reward= to maximise or cost= to minimise, not both")
-        if given["reward"] is None and not self.minimize and self.has_kernel:
-            raise TypeError("a problem needs reward= or cost=, or simulate= alone")
-        if self.horizon is None and self.discount == 1:
-            raise ValueError("an infinite horizon needs a discount below 1, such as discount=0.99")
+        if not (given["step"] or given["reward"] or given["cost"] or self._only_simulates):
+            raise TypeError("a problem needs reward= or cost=, or step=, or simulate= alone")
+
+    def _check_criterion(self) -> None:
+        given = self._arguments
         if self.horizon is None and given["terminal"] is not None:
             raise ValueError("an infinite horizon has no terminal contribution; drop terminal=")
+        if self.average and (self.horizon is not None or self.discount != 1):
+            raise ValueError("average=True needs horizon=None and no discount")
+        if self.average and given["ends"]:
+            raise ValueError("an average problem never ends; drop ends=, or average=True")
+
+    def _check_that_it_ends(self) -> None:
+        """Catch a forgotten discount at once, where a look at a small problem shows it."""
+        if self.criterion != "total" or not self.has_kernel:
+            return
+        table = self.dynamics.small_table()
+        if table and table.ends is None and (np.abs(table.rewards) > 0).all():
+            raise ValueError(
+                "this problem never ends and always pays, so its total is unbounded. Give it a "
+                "discount below 1, average=True, a horizon, or an end (ends=, or terminated)"
+            )
 
     def __repr__(self) -> str:
-        sizes = f"{self.grid.size:,} states, {self.n_actions} actions, horizon {self.horizon}"
-        return f"<Problem {self.name}: {sizes}>"
+        size = f"{self.grid.size:,}" if self.grid.is_numbered else f"{Decimal(self.grid.size):.3g}"
+        facts = [f"{size} states", f"{self.n_actions} actions", f"horizon {self.horizon}"]
+        facts += [f"discount {self.discount:.6g}"] * (self.discount < 1)
+        facts += ["average"] * self.average + ["costs"] * self.minimize
+        return f"<Problem {self.name}: {', '.join(facts)}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         # cloudpickle, because rules are often closures and lambdas.
@@ -159,6 +223,8 @@ class Problem:
     @property
     def episode_length(self) -> int:
         """The horizon or, where there is none, the steps after which rewards no longer matter."""
+        if self.criterion in _UNDISCOUNTED_STEPS:
+            return _UNDISCOUNTED_STEPS[self.criterion]
         return self.horizon or math.ceil(math.log(_NEGLIGIBLE_DISCOUNT) / math.log(self.discount))
 
     @property
@@ -174,8 +240,16 @@ class Problem:
         return "average" if self.average else "discounted" if self.discount < 1 else "total"
 
     def action_name(self, action: int) -> str:
+        return self._actions.name(self.check_action(action))
+
+    def action_value(self, action: int) -> Any:
+        """What the rules get for this action: its value, or its index if it has none."""
         action = self.check_action(action)
-        return self._names[action] if self._names else str(action)
+        return self._actions.arguments[action] if self._actions.has_values else action
+
+    def action_label(self, action: int) -> Any:
+        """The action in natural units: its name if it has one, or else its value."""
+        return self._actions.label(self.check_action(action))
 
     def feasible_actions(self, t: int, state: Any) -> NDArray[np.int64]:
         states = self.grid.check_state(state)[None]
@@ -191,26 +265,47 @@ class Problem:
     def transitions(
         self, t: int, state: Any, action: int
     ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-        """`(next_states[k, d], probabilities[k])`: each possible next state once, in C order."""
-        _, row = self.dynamics.matrix(*self._decision(t, state, action))
-        return self.grid.states(row.indices), row.data
+        """`(next_states[k, d], probabilities[k])`: each possible next state once, in C order.
+
+        What the probabilities lack of 1 is the chance that the episode ends.
+        """
+        decision = self._decision(t, state, action)
+        if self.grid.is_numbered:
+            _, row = self.dynamics.matrix(*decision)
+            return self.grid.states(row.indices), row.data
+        listed = self.dynamics.successors(*decision)
+        states, which = np.unique(listed.states, axis=0, return_inverse=True)
+        return states, np.bincount(which, listed.probabilities).astype(np.float64)
 
     def expectation(self, t: int, values: Any, state: Any, action: int) -> float:
         """E `values[next state]`, for an array with the grid's shape."""
         return float(self.dynamics.expect(*self._decision(t, state, action), values)[1][0])
 
     def to_sparse(self, t: int = 0) -> tuple[Any, Any, Any, Any]:
-        """`(R, Q, s_indices, a_indices)` as QuantEcon's `DiscreteDP` takes them."""
+        """`(R, Q, s_indices, a_indices)` as QuantEcon's `DiscreteDP` takes them.
+
+        Where episodes can end, they lead to one more state, the last, which pays nothing.
+        """
         self.require_kernel("to_sparse")
         return whole_matrix(self.dynamics, t, self.name)
 
     def require_kernel(self, user: str) -> None:
-        if not self.has_kernel:
-            raise ValueError(
-                f"{user} needs exact transition probabilities, and {self.name} has only a "
-                'simulator. These learn from samples: MonotoneADP and AVI with form="q" or '
-                'form="post", and QLearning with exact=False; evaluate_policy scores them'
+        if self.has_kernel:
+            return
+        samplers = (
+            'These learn from samples: AutoADP, MonotoneADP and AVI with form="q" or form="post", '
+            "and QLearning with exact=False; evaluate_policy scores them"
+        )
+        if self._n_events > MOST_EVENTS:
+            raise TooLargeError(
+                f"{user} needs every event listed, and {self.name} has {self._n_events:,} of them "
+                f"(at most {MOST_EVENTS:,}). Put those that move one axis each in Move factors, or "
+                f"shorten the laws with discretize. {samplers}"
             )
+        raise ValueError(
+            f"{user} needs exact transition probabilities, and {self.name} has only a simulator. "
+            f"{samplers}"
+        )
 
     def check_action(self, action: Any) -> int:
         action = int(action) if isinstance(action, bool | np.bool_) else action
@@ -219,18 +314,6 @@ class Problem:
     def _decision(self, t: Any, state: Any, action: Any) -> tuple[int, Any, list[int]]:
         self.require_kernel("this method")
         return t, self.grid.check_state(state)[None], [self.check_action(action)]
-
-
-def _action_names(actions: Any) -> list[str] | None:
-    if isinstance(actions, str) or not isinstance(actions, Iterable):
-        return None
-    names = list(actions)
-    if not all(isinstance(name, str) or name == index for index, name in enumerate(names)):
-        raise TypeError(
-            f"actions is a count or a list of names, got {names!r}. Rules get an action as its "
-            "index, so pass the count and look the amount up, as in AMOUNTS[action]"
-        )
-    return list(map(str, names))
 
 
 def _rebuild(recipe: bytes) -> Problem:

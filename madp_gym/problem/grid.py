@@ -1,5 +1,10 @@
 """The state space: named axes with natural values and a direction each."""
 
+import bisect
+import collections
+import decimal
+import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -7,8 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from madp_gym.arguments import wholes
+from madp_gym.arguments import brief, flag, wholes
 from madp_gym.engine.space import LEVEL_TOLERANCE, MOST_AXES
+from madp_gym.errors import TooLargeError
 from madp_gym.memory import require_memory
 
 State = tuple[int, ...]
@@ -21,10 +27,15 @@ class Axis:
     """One dimension of the state.
 
     `values` are increasing numbers, or distinct labels. `direction` says which way is better:
-    +1 for higher, -1 for lower, 0 where the levels have no order.
+    +1 for higher, -1 for lower, 0 where the levels have no order. With `interpolate`, a state
+    between two levels is split between them in proportion, and one past an end is clipped.
     """
 
-    def __init__(self, name: str, values: Iterable[Any], direction: int = 0) -> None:
+    interpolate = False
+
+    def __init__(
+        self, name: str, values: Iterable[Any], direction: int = 0, *, interpolate: bool = False
+    ) -> None:
         if not isinstance(name, str) or not name:
             raise TypeError(f"an axis needs a name as its first argument, got {name!r}")
         if isinstance(direction, bool) or direction not in (-1, 0, 1):
@@ -33,6 +44,9 @@ class Axis:
         self.values: NDArray[Any] = _checked_values(name, values)
         self.values.flags.writeable = False
         self.is_numeric = self.values.dtype.kind != "U"
+        self.interpolate = flag("interpolate", interpolate)
+        if self.interpolate and not self.is_numeric:
+            raise ValueError(f"axis {name!r}: only numbers can be interpolated, not labels")
         has_gaps = self.is_numeric and len(self.values) > 1
         self.tolerance = LEVEL_TOLERANCE * float(np.diff(self.values).min() if has_gaps else 1)
 
@@ -40,7 +54,8 @@ class Axis:
         return len(self.values)
 
     def __repr__(self) -> str:
-        return f"Axis({self.name!r}, {self.span}, direction={self.direction})"
+        option = ", interpolate=True" if self.interpolate else ""
+        return f"Axis({self.name!r}, {self.span}, direction={self.direction}{option})"
 
     @property
     def span(self) -> str:
@@ -49,14 +64,51 @@ class Axis:
     def level(self, value: Any) -> int:
         """The index of a natural value."""
         if not self.is_numeric:
-            matches = np.flatnonzero(self.values == str(value))
-            if len(matches):
-                return int(matches[0])
-        elif isinstance(value, int | float | np.number | np.bool_):
-            level = int(self.values.searchsorted(value - self.tolerance))
-            if level < len(self) and abs(self.values[level] - value) <= self.tolerance:
+            if (level := self._labels.get(str(value))) is not None:
                 return level
-        raise ValueError(f"{self.name}={value!r} is off the grid: that axis has {self.span}")
+            known = f"its labels are {brief(self.values.tolist())}"
+            raise ValueError(f"{self.name}={brief(value)} is off the grid: {known}")
+        parts = self._between(value)
+        if len(parts) == 1 and abs(self._numbers[parts[0][0]] - value) <= self.tolerance:
+            return parts[0][0]
+        shown = f"{self.name}={np.asarray(value).item()!r} is off the grid"
+        if len(parts) == 1:
+            raise ValueError(f"{shown}: that axis has {self.span}; clip it to the axis")
+        low, high = (self._numbers[level] for level, _ in parts)
+        advice = "round it, or give that Axis interpolate=True"
+        if self.interpolate:
+            advice = "grid.split, agent.choose and agent.value_of take such a state"
+        raise ValueError(f"{shown}, between the levels {low:.10g} and {high:.10g}; {advice}")
+
+    def split(self, value: Any) -> list[tuple[int, float]]:
+        """The levels that share a natural value, and their shares."""
+        return self._between(value) if self.interpolate else [(self.level(value), 1.0)]
+
+    def _between(self, value: Any) -> list[tuple[int, float]]:
+        if isinstance(value, np.ndarray) and not value.ndim:
+            value = value.item()
+        if (
+            not isinstance(value, int | float | np.integer | np.floating | np.bool_)
+            or value != value
+        ):
+            raise ValueError(
+                f"{self.name}={brief(value)} is off the grid: that axis has {self.span}"
+            )
+        numbers, value = self._numbers, value.item() if isinstance(value, np.generic) else value
+        low = max(bisect.bisect_right(numbers, value + self.tolerance) - 1, 0)
+        if low == len(numbers) - 1 or value <= numbers[low] + self.tolerance:
+            return [(low, 1.0)]
+        share = (value - numbers[low]) / (numbers[low + 1] - numbers[low])
+        return [(low, 1 - share), (low + 1, share)]
+
+    @property
+    def _numbers(self) -> Any:
+        """Indexing this gives Python's numbers, far more quickly than the array does."""
+        return self.values.data
+
+    @functools.cached_property
+    def _labels(self) -> dict[str, int]:
+        return {label: level for level, label in enumerate(self.values.tolist())}
 
     def nearest_level(self, value: Any) -> int:
         """The index of the level closest to a value that lies within the axis's range."""
@@ -74,7 +126,7 @@ def _checked_values(name: str, values: Any) -> NDArray[Any]:
     elif isinstance(values, Iterable) and not isinstance(values, str):
         array = np.array(values if isinstance(values, np.ndarray) else list(values))
     else:
-        raise TypeError(f"axis {name!r}: give its values, such as range(11), not {values!r}")
+        raise TypeError(f"axis {name!r}: give its values, such as range(11), not {brief(values)}")
     if array.ndim != 1 or not len(array) or array.dtype.kind not in "iubfU":
         raise ValueError(f"axis {name!r}: values must be a non-empty list of numbers or labels")
     if array.dtype.kind == "U":
@@ -102,12 +154,28 @@ class Grid:
         self.shape = tuple(len(axis) for axis in self.axes)
         self.directions = tuple(axis.direction for axis in self.axes)
         self.ndim, self.size = len(self.shape), math.prod(self.shape)
-        if self.size > _MOST_STATES:
-            raise ValueError(
-                f"this grid has {self.size:.3g} states, and states are numbered with 62 bits "
-                f"(at most {_MOST_STATES:.3g}); use fewer axes or levels"
+
+    @property
+    def is_numbered(self) -> bool:
+        """Whether each state has a position in C order that fits a machine word."""
+        return self.size <= _MOST_STATES
+
+    def require_numbers(self) -> None:
+        if not self.is_numbered:
+            raise TooLargeError(
+                f"this grid has {decimal.Decimal(self.size):.3g} states, too many to number (at "
+                f"most {_MOST_STATES:.3g}). AutoADP and evaluate_policy need no numbers"
             )
-        self.strides = tuple(math.prod(self.shape[k + 1 :]) for k in range(self.ndim))
+
+    @functools.cached_property
+    def strides(self) -> tuple[int, ...]:
+        self.require_numbers()
+        return tuple(math.prod(self.shape[k + 1 :]) for k in range(self.ndim))
+
+    @property
+    def state_type(self) -> type[tuple[Any, ...]]:
+        """The tuple that rules get, with a field for each axis whose name can be one."""
+        return _state_type(self.names)
 
     def __repr__(self) -> str:
         return f"Grid({list(self.axes)})"
@@ -119,17 +187,27 @@ class Grid:
 
     def encode(self, *values: Any, **named: Any) -> State:
         """The state with these natural values: `encode(3, 40)`, `encode((3, 40))` or by name."""
-        only = values[0] if len(values) == 1 else None
+        return tuple(axis.level(value) for axis, value in self._paired(values, named))
+
+    def split(self, *values: Any, **named: Any) -> dict[State, float]:
+        """Like `encode`, where interpolation may share the values among several states."""
+        parts = [axis.split(value) for axis, value in self._paired(values, named)]
+        require_memory(500 * math.prod(map(len, parts)), "splitting this state among its levels")
+        corners = (zip(*corner, strict=True) for corner in itertools.product(*parts))
+        return {levels: math.prod(shares) for levels, shares in corners}
+
+    def _paired(self, values: Any, named: dict[str, Any]) -> list[tuple[Axis, Any]]:
+        only: Any = values[0] if len(values) == 1 else None
         if isinstance(only, Mapping):
             values, named = (), dict(only)
-        elif isinstance(only, tuple | list | np.ndarray):
+        elif isinstance(only, tuple | list) or np.ndim(only):
             values = tuple(only)
         if not values and set(named) == set(self.names):
             values, named = tuple(named[name] for name in self.names), {}
         if named or len(values) != self.ndim:
-            given = list(named) if named else values
-            raise ValueError(f"a state has one value for each of {self.names}, got {given}")
-        return tuple(axis.level(value) for axis, value in zip(self.axes, values, strict=True))
+            given = brief(list(named) if named else values)
+            raise ValueError(f"a state has one value for each of {brief(self.names)}, got {given}")
+        return list(zip(self.axes, values, strict=True))
 
     def describe(self, state: Sequence[int] | NDArray[Any]) -> str:
         """A state in natural units, as text."""
@@ -140,7 +218,7 @@ class Grid:
         """One state as an int64 array; an error if it is not on the grid."""
         levels = np.atleast_1d(wholes("a state", state))
         if levels.shape != (self.ndim,):
-            raise ValueError(f"a state has one index for each of {self.names}, got {state!r}")
+            raise ValueError(f"a state has one index for each of {self.names}, got {brief(state)}")
         return self.check_states(levels[None])[0]
 
     def check_states(self, states: Any) -> NDArray[np.int64]:
@@ -178,6 +256,19 @@ class Grid:
 
     def sample(self, rng: np.random.Generator, count: int) -> NDArray[np.int64]:
         return rng.integers(self.shape, size=(count, self.ndim))
+
+
+@functools.lru_cache(maxsize=256)
+def _state_type(names: tuple[str, ...]) -> Any:
+    def reduce(state: Any) -> Any:
+        return _named_state, (names, tuple(state))
+
+    base: Any = collections.namedtuple("State", names, rename=True)  # type: ignore[misc]
+    return type("State", (base,), {"__slots__": (), "__reduce__": reduce})
+
+
+def _named_state(names: tuple[str, ...], values: tuple[Any, ...]) -> Any:
+    return _state_type(names)(*values)
 
 
 def anonymous_grid(shape: Sequence[int], directions: Any) -> Grid:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from madp_gym.arguments import distribution, floats, wholes
+from madp_gym.arguments import brief, distribution, floats, wholes
 from madp_gym.engine.noise.chain import clipped_steps
 from madp_gym.errors import ProblemError
 from madp_gym.memory import require_memory
@@ -55,6 +55,10 @@ class Stencil(Factor):
                 f"probabilities of shape {self.probabilities.shape}"
             )
 
+    def __repr__(self) -> str:
+        steps = [moves.tolist() for moves in self.steps]
+        return f"Stencil({list(self.axes)}, {brief(steps)}, {_shown(self.probabilities)})"
+
     def matrix(self, axis: Axis) -> Any:
         return clipped_steps(len(axis), self.steps[0], self.probabilities)
 
@@ -64,6 +68,10 @@ class Shift(Stencil):
 
     def __init__(self, axis: str, steps: Any, probabilities: Any) -> None:
         super().__init__([axis], [steps], probabilities)
+
+    def __repr__(self) -> str:
+        steps = brief(self.steps[0].tolist())
+        return f"Shift({self.axes[0]!r}, {steps}, {_shown(self.probabilities)})"
 
 
 class AxisMatrix(Factor):
@@ -78,6 +86,9 @@ class AxisMatrix(Factor):
         rows = np.atleast_2d(floats(name, probabilities))
         self.probabilities = distribution(name, rows, by_row=True)
 
+    def __repr__(self) -> str:
+        return f"AxisMatrix({self.axes[0]!r}, {_shown(self.probabilities)})"
+
     def matrix(self, axis: Axis) -> Any:
         size = len(axis)
         if self.probabilities.shape not in ((1, size), (size, size)):
@@ -87,3 +98,9 @@ class AxisMatrix(Factor):
             )
         require_memory(32 * size * size, f"the matrix on {self.axes[0]}")
         return scipy.sparse.csr_array(np.broadcast_to(self.probabilities, (size, size)))
+
+
+def _shown(probabilities: Any) -> str:
+    if probabilities.size > 12:
+        return f"<{' x '.join(map(str, probabilities.shape))} probabilities>"
+    return str(probabilities.round(4).tolist())

@@ -9,10 +9,11 @@ import scipy.sparse
 
 from madp_gym.arguments import PROBABILITY_TOLERANCE, floats, whole, wholes
 from madp_gym.arraytypes import Floats
-from madp_gym.engine.rules.tabular import Table
+from madp_gym.engine.table.layout import Table
 from madp_gym.errors import ProblemError
 from madp_gym.problem import Problem
 from madp_gym.problem.grid import Grid, anonymous_grid
+from madp_gym.sources.listed import TableProblem
 
 
 def from_arrays(
@@ -115,12 +116,7 @@ def _checked_rows(matrix: Any, rewards: Floats) -> Any:
     return matrix
 
 
-def _in_the_table(*arguments: Any) -> Any:
-    """Marks the rules that an array problem has. The tabular engine answers for them."""
-    raise AssertionError("the tabular engine never calls the rules")
-
-
-class _ArrayProblem(Problem):
+class _ArrayProblem(TableProblem):
     def __init__(
         self,
         grid: Grid,
@@ -131,27 +127,8 @@ class _ArrayProblem(Problem):
         discount: float,
         start: Any,
     ) -> None:
-        arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
+        starts, targets = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
+        table = Table(rewards[None], starts, targets, matrix.data, terminal=terminal)
         super().__init__(
-            grid,
-            horizon=horizon,
-            actions=rewards.shape[1],
-            reward=_in_the_table,
-            terminal=None if terminal is None else _in_the_table,
-            feasible=None if np.isfinite(rewards).all() else _in_the_table,
-            discount=discount,
-            start=start,
-            name="arrays",
-            compile=False,
-        )
-        self.recipe = _ArrayProblem, arguments
-        self.dynamics.has_single_post_state = False
-        self.dynamics.handle().table = Table(
-            shape=np.array(grid.shape),
-            rewards=rewards,
-            terminal=np.zeros(grid.size) if terminal is None else terminal,
-            row_start=matrix.indptr.astype(np.int64),
-            targets=matrix.indices.astype(np.int64),
-            weights=matrix.data,
-            longest_row=np.diff(matrix.indptr).max(),
+            grid, table, horizon=horizon, discount=discount, start=start, name="arrays"
         )
