@@ -16,15 +16,24 @@ from agents.files.saved_arrays import Saved
 from agents.targets import Target, obs_type_of, problem_of
 from agents.training import Callback, Callbacks, CurvePoint, as_callbacks
 from madp_gym import Problem
-from madp_gym.arguments import number, one_of, whole
+from madp_gym.arguments import brief, number, one_of, whole
 from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.activity import compile_clock
+from madp_gym.engine.dynamics import first_best
 from madp_gym.engine.keys import new_seed
 from madp_gym.engine.matrices import feasible_pairs
 from madp_gym.engine.rules.ruleset import TIE
 from madp_gym.engine.sweeper import Sweeper
 from madp_gym.envs.observations import OBS_TYPES, observations_of
 from madp_gym.memory import require_memory
+
+# What each criterion is called in a message, and the agents to try for it.
+_CRITERIA = {
+    "finite": ("a finite horizon", "BackwardDP, AutoADP or MonotoneADP"),
+    "discounted": ("horizon=None and a discount", "PolicyIteration, AutoADP or MonotoneADP"),
+    "total": ("horizon=None and no discount", "PolicyIteration, ValueIteration or AutoADP"),
+    "average": ("average=True", "PolicyIteration, ValueIteration or AutoADP"),
+}
 
 
 class _Classes(dict[str, type["Agent"]]):
@@ -50,19 +59,32 @@ class Agent(abc.ABC):
     _classes: ClassVar[_Classes] = _Classes()
     # Whether it acts by exact backups of its own state values, as a bound needs.
     backs_up_exactly = False
+    # The values of `problem.criterion` that it takes.
+    criteria: ClassVar[tuple[str, ...]] = tuple(_CRITERIA)
 
     def __init_subclass__(cls) -> None:
         Agent._classes[cls.__name__] = cls
 
     def __init__(self, env: Target, seed: int | None, **settings: Any) -> None:
         self.problem, self.obs_type, self.seed = problem_of(env), obs_type_of(env), new_seed(seed)
+        if self.problem.criterion not in self.criteria:
+            wanted = ", or ".join(_CRITERIA[criterion][0] for criterion in self.criteria)
+            found, others = _CRITERIA[self.problem.criterion]
+            raise ValueError(
+                f"{type(self).__name__} needs {wanted}, and {self.problem.name} has {found}; use "
+                f"{others}. agents.solve picks the exact solver"
+            )
         self.training_seconds = 0.0
         self.learning_curve: list[CurvePoint] = []
         self.settings = settings
         self._periods, self._observations = self.problem.periods, observations_of(self.problem)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} for {self.problem.name}, {self.iterations:,} iterations>"
+        options = ", ".join(
+            f"{k}={brief(v)}" for k, v in {"seed": self.seed, **self.settings}.items()
+        )
+        effort = f"{self.iterations:,} iterations"
+        return f"<{type(self).__name__}({options}) for {self.problem.name}, {effort}>"
 
     @property
     @abc.abstractmethod
@@ -132,14 +154,37 @@ class Agent(abc.ABC):
         """The agent's estimate of a state's value, which is not its policy's true value."""
         t = self.problem.dynamics.check_period(t, terminal=True)
         states = self.problem.grid.check_state(state)[None]
-        if t == self.problem.horizon:
-            return self.problem.terminal_reward(state)
-        return float(self._values(t, states)[0])
+        return float(self.values_at(t, states)[0])
 
     def q_values(self, t: int, state: Any) -> NDArray[np.float64]:
         """The estimated value of each action; -inf for an infeasible one."""
         t, levels = self.problem.dynamics.check_period(t), self.problem.grid.check_state(state)
         return self._q_matrix(t, levels[None])[0]
+
+    def choose(self, state: Any, t: int = 0) -> Any:
+        """The action for a state, both in natural units: its name or its value.
+
+        The state is a tuple of values or a dict by axis. Between the levels of an interpolated
+        axis, the action is the best for the interpolated action values.
+        """
+        shares = self.problem.grid.split(state)
+        states = np.array(list(shares))
+        actions = self.actions_at(t, states)
+        action = actions[np.argmax(list(shares.values()))]
+        if (actions != action).any():
+            q = (self.q_values_at(t, states).T * list(shares.values())).sum(axis=1)
+            if np.isneginf(q.max()):
+                raise ValueError("no action is feasible at all the levels around this state")
+            action = first_best(np.zeros(len(q), np.int64), q)[0]
+        return self.problem.action_label(action)
+
+    def value_of(self, state: Any = None, t: int = 0) -> float:
+        """`value` for a state in natural units or, by default, its mean over the starts."""
+        states, chances = self.problem.dynamics.starts
+        if state is not None:
+            shares = self.problem.grid.split(state)
+            states, chances = np.array(list(shares)), np.array(list(shares.values()))
+        return float(np.sum(chances * self.values_at(t, states)))
 
     def value_table(self, t: int = 0) -> NDArray[np.float64]:
         """The estimates for all states of a period, in a new array of the grid's shape."""

@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, settings
 
 from agents import BackwardDP
 from madp_gym import IDS, make_problem
+from madp_gym.engine.strategy import LIMITS
 
 ROOT = Path(__file__).parents[1]
 
@@ -57,6 +58,21 @@ def small(request):
 @pytest.fixture(scope="session")
 def solved():
     return functools.cache(lambda problem: BackwardDP(problem).learn())
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """Problems made in the test are compiled, however small."""
+    monkeypatch.setattr(LIMITS, "small", 0)
+
+
+@pytest.fixture(params=["table", "compiled", "python"])
+def path(request, monkeypatch):
+    """Each way of running rules. For "python", make the problem with `compile=False`."""
+    if request.param != "table":
+        monkeypatch.setattr(LIMITS, "small", 0)
+        monkeypatch.setattr(LIMITS, "python", 0)
+    return request.param
 
 
 @pytest.fixture(scope="session")

@@ -24,8 +24,9 @@ def is_quick_to_solve(problem: Problem) -> bool:
 def optimal_value(problem: Problem) -> float:
     """V*_0 at the initial state, keeping neither the values nor the policy."""
     if problem.horizon is None:
-        return ValueIteration(problem).learn().value(0, problem.initial_state)
+        return ValueIteration(problem).learn().value_of()
     problem.require_kernel("an exact solve")
     require_memory(rolling_bytes(problem.dynamics), f"solving {problem.name} exactly")
     *_, (_, values) = backward(problem.dynamics)
-    return float(values.reshape(problem.grid.shape)[problem.initial_state])
+    states, chances = problem.dynamics.starts
+    return float((chances * values[problem.grid.number(states)]).sum())

@@ -31,6 +31,7 @@ class API(RoundLearner):
             calms the oscillation of policies.
     """
 
+    criteria = ("finite",)
     _store: Quadratic
 
     def __init__(
@@ -48,8 +49,6 @@ class API(RoundLearner):
         super().__init__(
             env, seed, paths=self.paths, late_starts=self.late_starts, damping=self.damping
         )
-        if self.problem.horizon is None:
-            raise ValueError("API needs a finite horizon; use MonotoneADP or ValueIteration")
         self._store = Quadratic(self.problem.dynamics.noise, self._periods)
         self._weights = np.zeros((self._periods, self._store.n_features))
         steps = self.paths * (1 + self.late_starts * self._periods) * self._periods
@@ -69,18 +68,21 @@ class API(RoundLearner):
         return self.paths * self._periods
 
     def _round(self, rng: np.random.Generator) -> None:
-        problem, visited, earned = self.problem, [], []
+        problem, visited, steps = self.problem, [], []
         states = problem.grid.sample(rng, 0)
         for t, count in enumerate(self._n_starts()):
             states = np.vstack([states, problem.grid.sample(rng, count)])
             visited.append(states)
             keys = random_keys(rng, len(states))
-            states, rewards, _ = problem.dynamics.sample(t, states, self._greedy(t, states), keys)
-            earned.append(rewards)
+            steps.append(problem.dynamics.sample(t, states, self._greedy(t, states), keys))
+            # A path that has ended makes way for a new one, so that late periods keep their share.
+            states, ended = steps[-1].states.copy(), steps[-1].ended
+            states[ended] = problem.grid.sample(rng, int(ended.sum()))
         returns, weights = problem.dynamics.terminal_rewards(states), self._weights.copy()
         share = max(self.damping, 1 / (self.rounds + 1))
         for t in reversed(range(self._periods)):
-            returns = earned[t] + problem.discount * returns[: len(earned[t])]
+            _, rewards, ended = steps[t]
+            returns = rewards + problem.discount * np.where(ended, 0, returns[: len(rewards)])
             rows = np.column_stack([self._store.features(visited[t]), returns])
             fitted = np.linalg.solve(*normal_equations(rows, _RIDGE * len(returns)))
             weights[t] += share * (fitted - weights[t])

@@ -147,6 +147,8 @@ class SampleAverage(Struct):
         model, following, total = box.support.model, one_per_axis(), 0.0
         for sample in range(self.samples):
             total += model.step(t, state, action, subkey(key, sample), following)
+            if model.query.ending == TERMINATED:
+                continue
             if t + 1 == model.horizon:
                 total += model.discount * model.terminal_reward(following)
             else:
@@ -182,6 +184,7 @@ class AfterDecision(Struct):
         query.ask(DECIDE, action)
         layer = self.layers[t * model.n_actions + query.carried]
         value = store.value(layer, query.posts if self.is_moved else state)
+        value *= query.count > 0 or not self.is_post  # what surely ends has no future
         return query.reward + model.discount * value if self.is_post else value
 
     @method
@@ -192,10 +195,10 @@ class AfterDecision(Struct):
         walk.layer = self.layers[walk.t * model.n_actions + action]
         if self.is_moved:
             copy(model.query.posts, walk.entry, model.ndim)
-        if walk.t + 1 == model.horizon:
-            future = model.terminal_reward(walk.following)
-        elif walk.ending == TERMINATED:
+        if walk.ending == TERMINATED:
             future = 0.0
+        elif walk.t + 1 == model.horizon:
+            future = model.terminal_reward(walk.following)
         else:
             future = best_action(self, box, store, model.period_after(walk.t), walk.following, 0)[0]
         return future if self.is_post else reward + model.discount * future
@@ -219,7 +222,8 @@ class ExactQ(Struct):
     @method
     def observe(self, box: Box, store: Store, walk: Walk) -> float:
         model = box.support.model
-        _act(model, walk, best_action(self, box, store, walk.t, walk.state, 0)[1])
+        action, _ = _act(model, walk, best_action(self, box, store, walk.t, walk.state, 0)[1])
+        model.query.ask(DECIDE, action)  # the step has followed one outcome only
         walk.layer = walk.t * model.n_actions + model.query.carried
         return _expected_future(box, store, walk.t)
 

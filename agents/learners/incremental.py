@@ -27,6 +27,8 @@ from madp_gym.engine.rules.ruleset import GOES_ON
 _CHUNK_SECONDS = 0.05
 # Table lookups in a default run: a minute or two.
 _MOST_WORK = 1e11
+# With no discount, a walk that does not end still starts over now and then.
+_UNDISCOUNTED_GOING_ON = 0.999
 
 
 class Run(Struct):
@@ -62,7 +64,8 @@ def _train(model: Model, box: Box, form: Form, store: UpdatableStore, run: Run, 
 
 @inner
 def _select_initial_state(model: Model, run: Run) -> None:
-    key, state = subkey(run.walk.key, RESTART), model.initial_state
+    key = subkey(run.walk.key, RESTART)
+    state = model.drawn_start(subkey(key, RESTART))
     if model.is_external:
         model.query.key, state = key, model.query.posts
         model.query.ask(START, 0)
@@ -74,12 +77,13 @@ def _select_initial_state(model: Model, run: Run) -> None:
 def _choose_next_state(model: Model, run: Run) -> None:
     walk = run.walk
     _go_or_explore(model, run, walk.following, walk.key)
-    if model.is_external:
+    if walk.ending != GOES_ON or model.is_external:
         run.is_starting = walk.ending != GOES_ON
     elif model.horizon:
         run.is_starting = walk.t + 1 == model.horizon
     else:
-        run.is_starting = uniform(walk.key, RESTART) > model.discount
+        going_on = model.discount if model.discount < 1 else _UNDISCOUNTED_GOING_ON
+        run.is_starting = uniform(walk.key, RESTART) > going_on
     walk.t = 0 if run.is_starting else model.period_after(walk.t)
 
 
@@ -94,6 +98,7 @@ def _go_or_explore(model: Model, run: Run, state: Ints, key: int) -> None:
 class IncrementalLearner(GreedyAgent):
     """Walks through the periods, and updates one entry of its store at each."""
 
+    criteria = ("finite", "discounted", "total")
     _store: UpdatableStore
     _n_layers: int
 
@@ -107,6 +112,7 @@ class IncrementalLearner(GreedyAgent):
         **settings: Any,
     ) -> None:
         super().__init__(env, seed, **settings)
+        self.problem.grid.require_numbers()
         is_external = self.problem.dynamics.is_external
         explore = explore or ("action" if is_external else "state")
         self.explore = one_of("explore", explore, ("state", "action"))

@@ -52,6 +52,7 @@ class KBRL(GreedyAgent):
         bandwidths: The bandwidth in use for each period.
     """
 
+    criteria = ("finite",)
     _store: Dense
 
     def __init__(
@@ -61,8 +62,6 @@ class KBRL(GreedyAgent):
         super().__init__(env, seed, bandwidth=self.bandwidth)
         problem, grid = self.problem, self.problem.grid
         problem.require_kernel("KBRL")
-        if problem.horizon is None:
-            raise ValueError("KBRL needs a finite horizon; use MonotoneADP or ValueIteration")
         size = 8 * (self._periods + 3) * grid.size + 64 * max(grid.shape) ** 2
         require_memory(size, f"KBRL on {problem.name}", NO_TABLE)
         self._store = Dense(grid, self._periods, monotone=False)

@@ -34,6 +34,7 @@ class Order(Struct):
     masks: Ints
 
     def __init__(self, grid: Grid) -> None:
+        grid.require_numbers()
         fields: list[tuple[int, ...]] = []
         guards, used = [0], 0
         first_field = np.full(grid.ndim, -1)

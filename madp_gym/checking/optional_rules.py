@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from madp_gym.engine.keys import random_keys
-from madp_gym.engine.rules.interpreted import Interpreter
-from madp_gym.engine.rules.query import SIMULATE, Query
+from madp_gym.engine.rules.python import PythonRules
 from madp_gym.problem import Problem
 
 _PLACES, _DRAWS = 30, 1000
@@ -36,16 +35,20 @@ def _is_unlikely(counts: Any, chances: Any) -> bool:
 
 def compare_simulator(problem: Problem, rng: np.random.Generator) -> Iterator[str]:
     """Yield the first place where `simulate` does not sample from the kernel."""
-    grid, query = problem.grid, Query(problem.dynamics.definition.rules)
-    interpreter = Interpreter(problem.dynamics.definition.rules, query)
+    grid, python = problem.grid, PythonRules(problem.dynamics.definition.rules)
     for t, state, place in _places(problem, rng):
         action = int(rng.choice(problem.feasible_actions(t, state)))
-        query.question, query.t, query.state[:], query.action = SIMULATE, t, state, action
-        drawn, rewards = np.empty((_DRAWS, grid.ndim), np.int64), np.empty(_DRAWS)
-        for row, query.key in enumerate(random_keys(rng, _DRAWS)):
-            interpreter.answer()
-            drawn[row], rewards[row] = query.posts[0], query.reward
+        natural = python.state(state)
+        carried, draws = python.carried(t, natural, action), []
+        for key in random_keys(rng, _DRAWS).tolist():
+            outcomes = python.simulate(t, natural, carried, key)[1]
+            draws.append(outcomes[rng.choice(len(outcomes), p=[o[0] for o in outcomes])])
+        rewards = np.array([reward for _, _, reward, _ in draws])
+        drawn = np.array([levels for _, levels, _, ended in draws if not ended], np.int64)
+        if not len(drawn):
+            continue
         following, chances = problem.transitions(t, state, action)
+        chances = chances / chances.sum()
         numbers, seen = grid.number(following), grid.number(drawn)
         stray, reward = drawn[~np.isin(seen, numbers)], problem.reward(t, state, action)
         slots = numbers.searchsorted(seen)

@@ -1,11 +1,13 @@
 """A problem's kernel in the form of FrozenLake's `P`."""
 
+import collections
 import operator
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from madp_gym.engine.matrices import payments
 from madp_gym.envs.observations import observations_of
 from madp_gym.problem import Problem
 
@@ -43,18 +45,21 @@ class TransitionTable(Mapping[int, dict[int, list[Outcome]]]):
             return {action: [(1.0, int(index), 0.0, True)] for action in range(problem.n_actions)}
         states = grid.states(np.full(problem.n_actions, position))
         taken = dynamics.repair(t, states, np.arange(problem.n_actions))
-        distinct = np.unique(taken)
-        rewards, rows = dynamics.matrix(t, states[: len(distinct)], distinct)
-        is_last, origin = t + 1 == problem.horizon, (t + 1) * grid.size if problem.horizon else 0
-        outcomes = {}
-        for row, action in enumerate(distinct.tolist()):
-            entries = slice(rows.indptr[row], rows.indptr[row + 1])
-            numbers = rows.indices[entries]
-            paid = np.full(len(numbers), rewards[row])
-            if is_last:
-                paid += problem.discount * dynamics.terminal_rewards(grid.states(numbers))
-            columns = rows.data[entries].tolist(), numbers.tolist(), paid.tolist()
-            outcomes[action] = [
-                (p, origin + n, r, is_last) for p, n, r in zip(*columns, strict=True)
-            ]
+        outcomes = {action: self._outcomes(t, position, action) for action in set(taken.tolist())}
         return {action: outcomes[done] for action, done in enumerate(taken.tolist())}
+
+    def _outcomes(self, t: int, position: int, action: int) -> list[Outcome]:
+        problem, dynamics, grid = self._problem, self._problem.dynamics, self._problem.grid
+        is_last, origin = t + 1 == problem.horizon, (t + 1) * grid.size if problem.horizon else 0
+        merged: dict[tuple[int, float, bool], float] = collections.defaultdict(float)
+        numbers, chances, paid, ended = payments(dynamics, t, grid.states(position), action)
+        if is_last:
+            paid[~ended] += problem.discount * dynamics.terminal_rewards(
+                grid.states(numbers[~ended])
+            )
+        keys = zip(
+            (origin + numbers).tolist(), paid.tolist(), (ended | is_last).tolist(), strict=True
+        )
+        for key, chance in zip(keys, chances.tolist(), strict=True):
+            merged[key] += chance
+        return [(merged[key], *key) for key in sorted(merged) if merged[key] > 0]

@@ -24,6 +24,10 @@ class Frame(NamedTuple):
     reward: float = 0.0
 
     @classmethod
+    def at_start(cls, episodes: "Episodes", i: int) -> "Frame":
+        return cls(int(episodes.clocks[i]), tuple(episodes.rows[i, 1:].tolist()))
+
+    @classmethod
     def after_step(cls, episodes: "Episodes", i: int) -> "Frame":
         state = tuple(episodes.rows[i, 1:].tolist())
         return cls(int(episodes.clocks[i]), state, int(episodes.actions[i]), episodes.rewards[i])

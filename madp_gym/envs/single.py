@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from madp_gym.arguments import one_of
 from madp_gym.engine.keys import random_keys
+from madp_gym.engine.rules.ruleset import TERMINATED, TRUNCATED
 from madp_gym.envs.episodes import Episodes, starting_point
 from madp_gym.envs.observations import OBS_TYPES, Observations, observations_of
 from madp_gym.envs.p_attribute import TransitionTable
@@ -44,6 +45,9 @@ class ProblemEnv(gym.Env[NDArray[Any], Any]):
         self._episode: Episodes | None = None
         self._frames: list[Frame] = []
 
+    def __repr__(self) -> str:
+        return f"<ProblemEnv of {self.problem!r}, obs_type={self.obs_type!r}>"
+
     def __getstate__(self) -> dict[str, Any]:
         # Even a shallow copy gets an episode of its own, so that stepping it disturbs no other.
         state = {**self.__dict__, "_frames": list(self._frames)}
@@ -63,9 +67,9 @@ class ProblemEnv(gym.Env[NDArray[Any], Any]):
         start = starting_point(self.problem, options)
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         episode = self._episode = self._episode or Episodes(self.problem, 1)
-        episode.restart(0, start)
         episode.keys[0] = random_keys(self.np_random, None)
-        self._frames = [Frame(start[0], tuple(start[1:]))]
+        episode.restart(slice(1), *start)
+        self._frames = [Frame.at_start(episode, 0)] if self.render_mode else []
         return self._observe(episode)
 
     def step(self, action: Any) -> tuple[NDArray[Any], float, bool, bool, dict[str, Any]]:
@@ -76,12 +80,11 @@ class ProblemEnv(gym.Env[NDArray[Any], Any]):
             action = problem.check_action(action)
         episode.actions[0] = action
         episode.advance()
-        reward, ended = episode.rewards.item(), bool(episode.ended.item())
+        reward, ended = episode.rewards.item(), episode.ended.item()
         if self.render_mode:
             self._frames.append(Frame.after_step(episode, 0))
         observation, info = self._observe(episode)
-        is_finite = problem.horizon is not None
-        return observation, reward, ended and is_finite, ended and not is_finite, info
+        return observation, reward, ended == TERMINATED, ended == TRUNCATED, info
 
     def action_masks(self) -> NDArray[np.bool_]:
         return self._running().masks[0].astype(bool)

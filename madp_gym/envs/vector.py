@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from madp_gym.arguments import one_of, whole, wholes
 from madp_gym.engine.keys import random_keys
+from madp_gym.engine.rules.ruleset import TERMINATED, TRUNCATED
 from madp_gym.envs.episodes import Episodes, starting_point
 from madp_gym.envs.observations import Observations, observations_of
 from madp_gym.envs.rendering import Frame, render
@@ -52,6 +53,10 @@ class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
         self._episodes: Episodes | None = None
         self._frames: list[list[Frame]] = [[] for _ in range(count if render_mode else 0)]
 
+    def __repr__(self) -> str:
+        options = f"num_envs={self.num_envs}, obs_type={self.obs_type!r}"
+        return f"<ProblemVectorEnv of {self.problem!r}, {options}>"
+
     def reset(
         self,
         *,
@@ -72,7 +77,7 @@ class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
         for i in which:
             if seeds[i] is not None:
                 episodes.keys[i] = random_keys(np.random.default_rng(seeds[i]), None)
-        self._restart(which, start)
+        self._restart(which, *start)
         return self._observe(), self._info()
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
@@ -87,6 +92,7 @@ class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
             frames.append(Frame.after_step(episodes, i))
         self._restart(finished)
         ended, final = episodes.ended.astype(bool), {}
+        flags = episodes.ended == TERMINATED, episodes.ended == TRUNCATED
         if mode is AutoresetMode.SAME_STEP and ended.any():
             last = np.full(self.num_envs, None, object)
             for copy, row in zip(np.flatnonzero(ended), self._observe()[ended], strict=True):
@@ -94,8 +100,6 @@ class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
             final = {"final_obs": last, "final_info": self._info(ended)}
             final |= {"_final_obs": ended.copy(), "_final_info": ended.copy()}
             self._restart(np.flatnonzero(ended))
-        never = np.zeros_like(ended)
-        flags = (never, ended) if self.problem.horizon is None else (ended, never)
         return self._observe(), episodes.rewards.copy(), *flags, self._info() | final
 
     def action_masks(self) -> NDArray[np.bool_]:
@@ -134,12 +138,11 @@ class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
                 self.problem.check_action(action)
         return actions
 
-    def _restart(self, which: NDArray[np.int64], start: list[int] | None = None) -> None:
+    def _restart(self, which: NDArray[np.int64], t: int = 0, state: Any = None) -> None:
         if len(which):
-            start = start or starting_point(self.problem, None)
-            self._running().restart(which, start)
+            self._running().restart(which, t, state)
             for i in which if self._frames else ():
-                self._frames[i] = [Frame(start[0], tuple(start[1:]))]
+                self._frames[i] = [Frame.at_start(self._running(), i)]
 
     def _observe(self) -> NDArray[Any]:
         return self.observations.styled(self._running().rows, self.obs_type)

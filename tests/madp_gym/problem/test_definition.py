@@ -61,7 +61,7 @@ def test_costs_are_minimised_and_may_vary_with_time():
     assert solver.value_table(0).tolist() == [-14.5, -15.5, -16.5, -17.5]
 
 
-def test_uncompilable_functions_work_with_one_notice():
+def test_uncompilable_functions_work_with_one_notice(compiled):
     bonus = {10: 1.0, 11: 2.0, 12: 4.0, 13: 8.0}
     problem = problem_with(reward=lambda t, s, a: bonus[s[0]], noise=[Shift("stock", [1], [1])])
     with pytest.warns(SlowRulesWarning, match="plain Python.*bonus") as notices:
@@ -70,7 +70,7 @@ def test_uncompilable_functions_work_with_one_notice():
     assert len(notices) == 1 and values.tolist() == [3, 6, 12, 16]
 
 
-def test_text_labels_work():
+def test_text_labels_work(compiled):
     axes = [Axis("weather", ["sun", "rain"])]
     problem = problem_with(
         axes=axes, reward=lambda t, s, a: s[0] == "sun", post_state=lambda t, s, a: "sun"
@@ -79,13 +79,13 @@ def test_text_labels_work():
         assert BackwardDP(problem).learn().value_table(0).tolist() == [2, 1]
 
 
-def test_python_wins_where_numba_would_compute_otherwise():
+def test_python_wins_where_numba_would_compute_otherwise(compiled):
     problem = problem_with(reward=lambda t, s, a: 2 ** (9 - s[0]))
     with pytest.warns(SlowRulesWarning, match="another result"):
         assert problem.reward(0, [1], 0) == 0.25
 
 
-def test_problems_that_differ_in_a_constant_share_no_compiled_code():
+def test_problems_that_differ_in_a_constant_share_no_compiled_code(compiled):
     def scaled(factor):
         table = np.arange(14.0) * factor
         return problem_with(reward=lambda t, s, a: table[s[0]])
@@ -98,12 +98,12 @@ def test_constants_are_read_when_the_problem_is_made():
     assert [problem.reward(0, [0], 0) for problem in problems] == [1, 2]
 
 
-def test_clipping_a_number_with_numpy_compiles():
+def test_clipping_a_number_with_numpy_compiles(compiled):
     problem = problem_with(post_state=lambda t, s, a: np.clip(s[0] + 2, 10, 13))
     assert problem.dynamics.is_fast and problem.transitions(0, [2], 0)[0].tolist() == [[3]]
 
 
-def test_a_generator_with_no_source_is_compiled_too():
+def test_a_generator_with_no_source_is_compiled_too(compiled):
     scope = {}
     exec("def move(t, s, a):\n yield 0.25, 10\n yield 0.75, s[0]", scope)
     with warnings.catch_warnings():
@@ -140,12 +140,11 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("compile", [True, False])
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_fault_in_the_rules_is_reported_with_its_place(fault, compile):
+def test_a_fault_in_the_rules_is_reported_with_its_place(fault, path):
     changes, words = FAULTS[fault]
-    problem = problem_with(compile=compile, **changes)
-    assert problem.dynamics.is_fast == compile
+    problem = problem_with(compile=path != "python", **changes)
+    assert problem.dynamics.is_fast == (path != "python")
     with pytest.raises(ProblemError, match=rf"at t=1, state \(stock=13\).*{words}"):
         BackwardDP(problem).learn()
     with pytest.raises(ProblemError, match=words):
@@ -172,7 +171,7 @@ def test_a_fault_in_the_rules_is_reported_with_its_place(fault, compile):
         (lambda: problem_with(noise=lambda t, a: [[]][t]), r"noise\(t=1, action=0\): IndexError"),
         (lambda: problem_with(reward=lambda s, a: 0), r"must take \(t, state, action\)"),
         (lambda: problem_with(noise={2: []}), "an action in noise must be"),
-        (lambda: problem_with(actions=[-1, 0, 1]), "as its index"),
+        (lambda: problem_with(actions=[-1, "stay"]), "action 1 is 'stay'"),
         (
             lambda: problem_with(compile=False, post_state=lambda t, s, a: [(1, s)]).reward(
                 0, [0], 0
