@@ -148,7 +148,7 @@ class Agent(abc.ABC):
             actions[rows] = self._greedy(t, states[rows])
             if masks is not None and len(barred := rows[~masks[rows, actions[rows]]]):
                 actions[barred] = self._best_allowed(t, states[barred], masks[barred])
-        return (actions if is_batch else actions[0]), None
+        return self._observations.actions(actions if is_batch else actions[0]), None
 
     def value(self, t: int, state: Any) -> float:
         """The agent's estimate of a state's value, which is not its policy's true value."""

@@ -13,6 +13,7 @@ from madp_gym.arraytypes import Bools, Floats, Ints
 from madp_gym.engine.backend import Backend, Definition, Outcomes, Step, Sweep
 from madp_gym.engine.keys import uniforms
 from madp_gym.engine.noise import batches
+from madp_gym.engine.rules.python import PythonRules
 from madp_gym.engine.rules.ruleset import TIE
 from madp_gym.engine.strategy import choose_backend, choose_for_sweeps, new_handle, small_table
 from madp_gym.engine.sweeper import Sweeper
@@ -107,6 +108,19 @@ class Dynamics:
         """The actions, with each infeasible one replaced as an environment would."""
         t, states, actions = self._pairs(t, states, actions)
         return self._backend.repair(t, states, actions) if self.has_constraints else actions.copy()
+
+    def carried_out(self, t: int, states: Any, actions: Any) -> Ints:
+        """What each feasible action becomes where the problem overrides it."""
+        t, states, actions = self.check_decisions(t, states, actions)
+        if not self.definition.rules.override:
+            return actions.copy()
+        if self.has_kernel:
+            return self._backend.decide(t, states, actions).carried
+        python, pairs = (
+            PythonRules(self.definition.rules),
+            zip(states, actions.tolist(), strict=True),
+        )
+        return np.array([python.carried(t, python.state(s), a) for s, a in pairs], np.int64)
 
     def random_actions(self, t: int, states: Any, keys: Any) -> Ints:
         """A uniformly drawn feasible action for each state."""

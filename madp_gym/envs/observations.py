@@ -1,5 +1,6 @@
 """The observation `[t, *state]`, as indices or scaled to [0, 1]."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from madp_gym.problem import Problem
 from madp_gym.problem.grid import Grid
 
 OBS_TYPES = ("discrete", "box")
+_KEYS = ("obs", "observation", "observations")
 
 
 class Observations:
@@ -31,6 +33,10 @@ class Observations:
         """A new array with `[t, *state]` rows in the form of this observation type."""
         return (rows / self.scale).astype(np.float32) if obs_type == "box" else rows.copy()
 
+    def actions(self, indices: Any) -> Any:
+        """One action index or a batch, as the environment's `step` takes it."""
+        return indices
+
     def read(
         self, observation: Any, obs_type: str
     ) -> tuple[NDArray[np.int64], NDArray[np.int64], bool]:
@@ -38,6 +44,8 @@ class Observations:
 
         Either type is understood; `obs_type` only settles float64 rows of zeros and ones.
         """
+        if isinstance(observation, Mapping):  # beside its mask
+            observation = next((observation[k] for k in _KEYS if k in observation), observation)
         try:
             rows = np.asarray(observation)
         except ValueError:

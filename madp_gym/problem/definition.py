@@ -122,7 +122,7 @@ class Problem:
         self.average = flag("average", average)
         self.minimize = cost is not None if minimize is None else flag("minimize", minimize)
         self._actions, starts = Actions(actions), read_starts(start, self.grid)
-        self.n_actions = self._actions.count
+        self.n_actions, self.action_names = self._actions.count, self._actions.names
         self.initial_state: State = tuple(starts.states[0].tolist())
         if isinstance(actions, Iterator):
             self._arguments["actions"] = [self.action_label(a) for a in range(self.n_actions)]
