@@ -1,0 +1,221 @@
+"""What the learner fits: the value of a *point*, which is where a decision leaves things.
+
+A point is a row of levels, one for each axis, and then an action. With a kernel, it is the state
+before the noise and the first action with that noise. With a simulator, it is the state and the
+action themselves. Either way its value W is all that is still to come, discounted to now, and
+
+    Q(state, action) = the known reward + E W(point).
+"""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from agents.scoring.expectation import Spread, distinct, over_noise
+from madp_gym import Problem
+from madp_gym.arraytypes import Bools, Floats, Ints
+from madp_gym.engine.keys import random_keys, subkeys, uniforms
+
+PointValues = Callable[[int, Ints], Floats]
+
+_NOISE_SAMPLES, _STEP_SAMPLES = 8, 4
+_MOST_OUTCOMES = 4000  # of all actions in one state; beyond it, sampling learns faster
+_ROWS_AT_ONCE = 2**17
+# Work is counted, never timed, so that a seed fixes the result. Its unit is one value of a point.
+_COMPILED_ROW, _PYTHON_ROW, _CALL = 0.25, 25.0, 400.0
+
+
+class Menu(NamedTuple):
+    """The candidate actions of some states and their values, padded with -inf.
+
+    State i has the row `places[i]`, which equal states may share.
+    """
+
+    actions: Ints
+    values: Floats
+    places: Ints
+
+    def best_values(self) -> Floats:
+        return self.values.max(axis=1, initial=-np.inf)[self.places]
+
+    def best_actions(self) -> Ints:
+        return self.actions[self.places, self.values.argmax(axis=1)[self.places]]
+
+    def rivals(self, draws: Floats) -> Ints:
+        """Another action where there is one. The k-th best has a chance of about 1 / k."""
+        values = self.values[self.places]
+        counts = np.isfinite(values).sum(axis=1)
+        ranks = np.minimum((counts**draws).astype(np.int64), counts - 1)
+        order = np.argsort(-values, axis=1, kind="stable")
+        return self.actions[self.places, order[np.arange(len(ranks)), ranks]]
+
+
+class Move(NamedTuple):
+    """One step along some paths.
+
+    Path i has the point `points[i]` unless its episode ended first. Where it `goes_on`, it does
+    so from `states[i]`. An unbiased sample of its point's value is `rewards[i]` plus the
+    discounted expectation numbered `places[i]` in `spread`.
+    """
+
+    points: Ints
+    has_point: Bools
+    states: Ints
+    goes_on: Bools
+    rewards: Floats
+    spread: Spread
+    places: Ints
+
+
+class Afterstates(abc.ABC):
+    """A problem in terms of points. `work` counts what has been asked of it."""
+
+    tags: Ints  # the actions that points may hold
+
+    def __init__(self, problem: Problem, outcomes_per_action: float) -> None:
+        self.problem, self.dynamics, self.work = problem, problem.dynamics, 0.0
+        self._row_work = _COMPILED_ROW if self.dynamics.is_fast else _PYTHON_ROW
+        self._pairs_at_once = max(int(_ROWS_AT_ONCE / max(outcomes_per_action, 1)), 1)
+
+    def menu(self, t: int, states: Ints, worth: PointValues) -> Menu:
+        kept, places = distinct(states)
+        states, n_actions = states[kept], self.dynamics.n_actions
+        step, parts = max(2**24 // n_actions, 1), []
+        for first in range(0, max(len(states), 1), step):
+            rows, actions = self.dynamics.candidates(t, states[first : first + step])
+            parts.append((rows + first, actions))
+        rows, actions = map(np.concatenate, zip(*parts, strict=True))
+        self.work += _CALL + self._row_work * len(states) * (1 + n_actions / 40)
+        columns = np.arange(len(rows)) - rows.searchsorted(np.arange(len(states)))[rows]
+        shape = len(states), columns.max(initial=0) + 1
+        menu = Menu(np.zeros(shape, np.int64), np.full(shape, -np.inf), places)
+        menu.actions[rows, columns] = actions
+        menu.values[rows, columns] = self.action_values(t, states[rows], actions, worth)
+        return menu
+
+    def action_values(self, t: int, states: Ints, actions: Ints, worth: PointValues) -> Floats:
+        values = np.empty(len(states))
+        for first in range(0, len(states), self._pairs_at_once):
+            some = slice(first, first + self._pairs_at_once)
+            values[some] = self._action_values(t, states[some], actions[some], worth)
+        return values
+
+    def point_values(self, t: int, points: Ints, worth: PointValues) -> Floats:
+        kept, places = distinct(points)
+        self.work += len(kept)
+        return worth(t, points[kept])[places]
+
+    @abc.abstractmethod
+    def move(self, t: int, states: Ints, actions: Ints, keys: Ints) -> Move:
+        """Paths with equal keys meet equal luck."""
+
+    @abc.abstractmethod
+    def _action_values(self, t: int, states: Ints, actions: Ints, worth: PointValues) -> Floats: ...
+
+
+class PostDecision(Afterstates):
+    """Rewards and the outcomes before the noise are exact, so only the smooth rest is fitted."""
+
+    def __init__(self, problem: Problem, outcomes_per_action: float) -> None:
+        super().__init__(problem, outcomes_per_action)
+        noise = self.dynamics.noise
+        self._tag_of = np.array([_first_equal(choices) for choices in noise.choice])
+        self.tags = np.unique(self._tag_of)
+        self._matters = np.ones((len(noise.noises), problem.grid.ndim), np.int64)
+        for number, factors in enumerate(noise.noises):
+            for factor in factors:
+                if len(factor.axes) == 1 and _redraws(noise.matrices[factor.identity]):
+                    self._matters[number, noise.axes_of(factor)] = 0
+
+    def point_values(self, t: int, points: Ints, worth: PointValues) -> Floats:
+        dynamics = self.dynamics
+        if t + 1 == dynamics.horizon and not (dynamics.has_terminal and any(dynamics.noise.noises)):
+            return dynamics.discount * dynamics.terminal_rewards(points[:, :-1])
+        return super().point_values(t, points, worth)
+
+    def move(self, t: int, states: Ints, actions: Ints, keys: Ints) -> Move:
+        outcomes, count = self.dynamics.decide(t, states, actions), len(states)
+        firsts = outcomes.rows.searchsorted(np.arange(count + 1))
+        running = np.concatenate([[0], np.cumsum(outcomes.probabilities)])
+        picks = running.searchsorted(running[firsts[:-1]] + uniforms(keys, 0), "right") - 1
+        goes_on, posts = picks < firsts[1:], states.copy()
+        posts[goes_on] = outcomes.states[picks[goes_on]]
+        points = self._points(t, posts, outcomes.carried)
+        posts, tags = points[:, :-1], points[:, -1]
+        spread, some_places = over_noise(
+            self.dynamics, t, posts[goes_on], tags[goes_on], keys[goes_on], _NOISE_SAMPLES
+        )
+        places = np.zeros(count, np.int64)
+        places[goes_on] = some_places
+        following = self.dynamics.add_noise(t, posts, tags, subkeys(keys, 1))
+        self.work += _CALL + self._row_work * len(outcomes.rows) + count
+        self.work += len(spread.rows) * (0.2 + 0.06 * posts.shape[1])
+        return Move(points, goes_on, following, goes_on, np.zeros(count), spread, places)
+
+    def _action_values(self, t: int, states: Ints, actions: Ints, worth: PointValues) -> Floats:
+        outcomes = self.dynamics.decide(t, states, actions)
+        self.work += self._row_work * max(len(outcomes.rows), len(states))
+        points = self._points(t, outcomes.states, outcomes.carried[outcomes.rows])
+        terms = outcomes.probabilities * self.point_values(t, points, worth)
+        return outcomes.rewards + np.bincount(outcomes.rows, terms, len(states))
+
+    def _points(self, t: int, posts: Ints, carried: Ints) -> Ints:
+        if not self._matters.all():
+            posts = posts * self._matters[self.dynamics.noise.choice[t][carried]]
+        return np.column_stack([posts, self._tag_of[t][carried]])
+
+
+class StateAction(Afterstates):
+    """Nothing is known before a step is sampled, so the whole value of an action is fitted."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, 1)
+        self.tags = np.arange(problem.n_actions)
+
+    def move(self, t: int, states: Ints, actions: Ints, keys: Ints) -> Move:
+        count = len(states)
+        rows = np.tile(np.arange(count), _STEP_SAMPLES)
+        luck = np.concatenate([subkeys(keys, sample) for sample in range(_STEP_SAMPLES)])
+        following, rewards, ended = self.dynamics.sample(t, states[rows], actions[rows], luck)
+        self.work += _CALL + (2 * self._row_work + 0.2) * len(rows)
+        weights = np.full(np.count_nonzero(~ended), 1 / _STEP_SAMPLES)
+        return Move(
+            points=np.column_stack([states, actions]),
+            has_point=np.ones(count, bool),
+            states=following[:count],
+            goes_on=~ended[:count],
+            rewards=rewards.reshape(_STEP_SAMPLES, count).mean(axis=0),
+            spread=Spread(rows[~ended], following[~ended], weights),
+            places=np.arange(count),
+        )
+
+    def _action_values(self, t: int, states: Ints, actions: Ints, worth: PointValues) -> Floats:
+        self.work += len(states)
+        return worth(t, np.column_stack([states, actions]))
+
+
+def afterstates_of(problem: Problem) -> Afterstates:
+    """Outcomes are listed unless there is only a simulator, or a state has thousands of them."""
+    dynamics, rng = problem.dynamics, np.random.default_rng(0)
+    if not dynamics.has_kernel:
+        return StateAction(problem)
+    states = np.vstack([dynamics.starts.states[:1], problem.grid.sample(rng, 15)])
+    actions = dynamics.random_actions(0, states, random_keys(rng, len(states)))
+    per_action = len(dynamics.decide(0, states, actions).rows) / len(states)
+    per_state = per_action * len(dynamics.candidates(0, states)[0]) / len(states)
+    if per_state > _MOST_OUTCOMES and per_action > 8 * _STEP_SAMPLES:
+        return StateAction(problem)
+    return PostDecision(problem, per_action)
+
+
+def _first_equal(numbers: Ints) -> Ints:
+    _, firsts, places = np.unique(numbers, return_index=True, return_inverse=True)
+    return firsts[places]
+
+
+def _redraws(matrix: scipy.sparse.csr_array) -> bool:
+    """Whether all rows are equal, so that the level before the noise does not matter."""
+    return not (matrix[1:] != matrix[:-1]).nnz

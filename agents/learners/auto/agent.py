@@ -1,0 +1,1 @@
+AutoADP=None

@@ -1,0 +1,134 @@
+"""What every fit of the points' values shares."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from agents.files.saved_arrays import Saved
+from agents.learners.auto.inputs import Layout, Measures, Singles
+from agents.learners.auto.paths import PARTY, Sample
+from madp_gym.arraytypes import Floats, Ints
+
+# How much more an error in the difference from a rival counts than one in a value.
+CONTRAST = 10.0
+# BLAS sums in an order that depends on the shapes. With one shape, a point always has one value.
+_BLOCK, _BLOCKS_AT_ONCE = 128, 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Fit(abc.ABC):
+    """value(t, point) = offsets[t] + scale * a function with some `weights`. It never changes."""
+
+    name: ClassVar[str]
+
+    measures: Measures
+    layout: Layout
+    offsets: Floats
+    scale: float
+    weights: tuple[Singles, ...]
+
+    @classmethod
+    def blank(cls, measures: Measures, layout: Layout, rng: np.random.Generator) -> Self:
+        """A fit that values every point at 0."""
+        fit = cls(measures, layout, np.zeros(measures.problem.periods), 1.0, ())
+        return dataclasses.replace(fit, weights=fit._first_weights(rng))
+
+    def __call__(self, t: int, points: Ints) -> Floats:
+        values, step = np.empty(len(points)), _BLOCK * _BLOCKS_AT_ONCE
+        for first in range(0, len(points), step):
+            some = points[first : first + step]
+            padded = np.concatenate([some, some[:1].repeat(-len(some) % _BLOCK, axis=0)])
+            inputs = self._inputs(padded, self._scores(padded))
+            outputs = self._outputs(t, inputs.reshape(len(padded) // _BLOCK, _BLOCK, -1))
+            values[first : first + step] = outputs.ravel()[: len(some)]
+        return self.offsets[t] + self.scale * values
+
+    def refit(self, sample: Sample, layout: Layout, work: float, rng: np.random.Generator) -> Self:
+        """A fit to the sample that starts from this one. Its periods must never fall."""
+        fit = self if layout is self.layout else self._moved_to(layout, sample, rng)
+        offsets = self._period_means(sample, sample.targets, self.offsets)
+        centred = sample.targets - offsets[sample.periods, None]
+        scale = float(np.sqrt(np.average(centred**2, weights=sample.weights)))
+        if scale <= 1e-13 * np.abs(offsets).max():
+            return dataclasses.replace(self.blank(self.measures, layout, rng), offsets=offsets)
+        fit = dataclasses.replace(fit, weights=fit._rescaled(self.scale / scale), scale=scale)
+        offsets = fit._best_offsets(sample)
+        scaled = (sample.targets - offsets[sample.periods, None]) / scale
+        weights = fit._trained(sample._replace(targets=scaled), work, rng)
+        fit = dataclasses.replace(fit, weights=weights)
+        return dataclasses.replace(fit, offsets=fit._best_offsets(sample))
+
+    def arrays(self, prefix: str) -> dict[str, Any]:
+        named = {"offsets": self.offsets, "scale": self.scale, **self.layout._asdict()}
+        named |= {f"weights_{k}": layer for k, layer in enumerate(self.weights)}
+        return {prefix + name: array for name, array in named.items()}
+
+    @classmethod
+    def restored(cls, measures: Measures, saved: Saved, prefix: str) -> Self:
+        blank = cls.blank(
+            measures, Layout.restored(measures, saved, prefix), np.random.default_rng(0)
+        )
+        return dataclasses.replace(
+            blank,
+            offsets=saved.floats(f"{prefix}offsets", len(blank.offsets)),
+            scale=float(saved.floats(f"{prefix}scale").item()),
+            weights=tuple(
+                saved.floats(f"{prefix}weights_{k}", *layer.shape).astype(np.float32)
+                for k, layer in enumerate(blank.weights)
+            ),
+        )
+
+    def _scores(self, points: Ints) -> Singles:
+        return self.layout.standardised(self.measures(points))
+
+    @property
+    def _n_inputs(self) -> int:
+        point = np.append(self.measures.problem.initial_state, 0)[None]
+        return self._inputs(point, self._scores(point)).shape[1]
+
+    def _best_offsets(self, sample: Sample) -> Floats:
+        fitted = np.empty(sample.targets.shape)
+        bounds = sample.periods.searchsorted(np.arange(len(self.offsets) + 1))
+        for t in np.flatnonzero(np.diff(bounds)):
+            points = sample.points[bounds[t] : bounds[t + 1]]
+            values = self(t, points.reshape(-1, points.shape[2]))
+            fitted[bounds[t] : bounds[t + 1]] = values.reshape(-1, PARTY)
+        unchanged = np.zeros(len(self.offsets))
+        return self.offsets + self._period_means(sample, sample.targets - fitted, unchanged)
+
+    @staticmethod
+    def _period_means(sample: Sample, values: Floats, otherwise: Floats) -> Floats:
+        totals, masses = (
+            np.bincount(sample.periods, terms.sum(axis=1), len(otherwise))
+            for terms in (sample.weights * values, sample.weights)
+        )
+        return np.divide(totals, masses, out=otherwise.copy(), where=masses > 0)
+
+    @abc.abstractmethod
+    def _inputs(self, points: Ints, scores: Singles) -> Singles:
+        """One row for each point, given its standardised measures."""
+
+    @abc.abstractmethod
+    def _outputs(self, t: int, inputs: Singles) -> Singles: ...
+
+    @abc.abstractmethod
+    def _first_weights(self, rng: np.random.Generator) -> tuple[Singles, ...]: ...
+
+    @abc.abstractmethod
+    def _rescaled(self, factor: float) -> tuple[Singles, ...]:
+        """The weights that multiply all outputs by a factor."""
+
+    @abc.abstractmethod
+    def _moved_to(self, layout: Layout, sample: Sample, rng: np.random.Generator) -> Self:
+        """What to start from on another layout."""
+
+    @abc.abstractmethod
+    def _trained(self, sample: Sample, work: float, rng: np.random.Generator) -> tuple[Singles, ...]:
+        """The weights whose outputs match the sample's targets."""
+
+
+def contrast_weights(weights: Floats) -> Floats:
+    """The weight of each rival's difference from its leader, as [party, rival]."""
+    return CONTRAST * np.minimum(weights[:, 1:], weights[:, :1])

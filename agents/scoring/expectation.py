@@ -1,0 +1,87 @@
+"""Expectations over the noise: listed where that is cheap, and else by stratified samples."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from madp_gym.arraytypes import Floats, Ints
+from madp_gym.engine.dynamics import Dynamics
+from madp_gym.engine.keys import subkeys, uniforms
+from madp_gym.engine.noise import batches
+from madp_gym.engine.noise.schedule import NoiseSchedule
+from madp_gym.engine.space import Factor
+
+
+class Spread(NamedTuple):
+    """Next states that stand for some expectations: state j has `weights[j]` in `rows[j]`."""
+
+    rows: Ints
+    states: Ints
+    weights: Floats
+
+    def means(self, values: Floats, count: int) -> Floats:
+        return np.bincount(self.rows, self.weights * values, count).astype(np.float64)
+
+
+def distinct(rows: Ints) -> tuple[Ints, Ints]:
+    """`(kept, places)` with `rows[kept][places] == rows`. A few repeats may stay in `kept`."""
+    count, width = rows.shape
+    hashes = rows @ (subkeys(np.arange(width), 0) | 1)
+    bits = count.bit_length() + 1
+    slots = (hashes.view(np.uint64) >> np.uint64(64 - bits)).view(np.int64)
+    numbers, owners = np.arange(count), np.empty(2**bits, np.int64)
+    owners[slots] = numbers
+    standing_for = owners[slots]
+    standing_for = np.where(hashes[standing_for] == hashes, standing_for, numbers)
+    is_kept = standing_for == numbers
+    return np.flatnonzero(is_kept), (np.cumsum(is_kept) - 1)[standing_for]
+
+
+def over_noise(
+    dynamics: Dynamics, t: int, posts: Ints, carried: Ints, keys: Ints, samples: int
+) -> tuple[Spread, Ints]:
+    """An unbiased expectation for each post-decision state, from `samples` states on average.
+
+    Post-decision state i has the expectation numbered `places[i]` in `(spread, places)`.
+    """
+    schedule = dynamics.noise
+    noises = schedule.choice[t][carried]
+    kept, places = distinct(np.column_stack([posts, noises]))
+    if batches.count(schedule, noises[kept], posts[kept]).sum() <= 2 * samples * len(posts):
+        return Spread(*batches.spread(schedule, noises[kept], posts[kept], numbered=False)), places
+    states = np.repeat(posts[:, None], samples, axis=1)
+    for noise in np.unique(noises):
+        chosen = np.flatnonzero(noises == noise)
+        seeds, owners = np.unique(keys[chosen], return_inverse=True)
+        for factor in schedule.noises[noise]:
+            axes = schedule.axes_of(factor)
+            draws = _stratified(subkeys(seeds, axes[0]), samples)[owners]
+            moved = _moved(schedule, factor, posts[chosen], draws)
+            for axis, levels in zip(axes, moved, strict=True):
+                states[chosen, :, axis] = levels
+    places = np.arange(len(posts))
+    weights = np.full(len(posts) * samples, 1 / samples)
+    return Spread(places.repeat(samples), states.reshape(len(weights), -1), weights), places
+
+
+def _stratified(keys: Ints, samples: int) -> Floats:
+    """For each key, one uniform draw in each of `samples` equal parts of [0, 1), shuffled."""
+    numbers = subkeys(keys, 0)[:, None] + np.arange(samples)
+    return (uniforms(numbers, 0).argsort(axis=1) + uniforms(numbers, 1)) / samples
+
+
+def _moved(schedule: NoiseSchedule, factor: Factor, posts: Ints, draws: Floats) -> list[Ints]:
+    """The levels of a factor's axes at these quantiles of its law, as [post, draw]."""
+    axes = schedule.axes_of(factor)
+    if factor.steps:
+        entries = np.cumsum(factor.probabilities)[:-1].searchsorted(draws, "right")
+        picks = np.unravel_index(entries, factor.probabilities.shape)
+        return [
+            np.clip(posts[:, [axis]] + steps[pick], 0, schedule.grid.shape[axis] - 1)
+            for axis, steps, pick in zip(axes, factor.steps, picks, strict=True)
+        ]
+    levels, rows = np.unique(posts[:, axes[0]], return_inverse=True)
+    matrix, rows = schedule.matrices[factor.identity][levels], rows[:, None]
+    # Every row sums to 1, so the running sum enters row r at r.
+    entries = np.cumsum(matrix.data).searchsorted(rows + draws, "right")
+    return [matrix.indices[np.clip(entries, matrix.indptr[rows], matrix.indptr[rows + 1] - 1)]]
