@@ -1,5 +1,6 @@
 """The named instances, and their registration with Gymnasium."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +8,9 @@ from typing import Any
 import gymnasium as gym
 
 from madp_gym.applications.glycemic import glycemic_control
+from madp_gym.applications.lost_sales import lost_sales
+from madp_gym.applications.max_call import max_call
+from madp_gym.applications.revenue import network_revenue
 from madp_gym.applications.stopping import optimal_stopping
 from madp_gym.applications.storage import energy_storage
 from madp_gym.arguments import one_of
@@ -23,8 +27,21 @@ _INSTANCES: dict[str, tuple[Callable[..., Problem], dict[str, Any]]] = {
     ),
     "GlycemicControl-G1": (glycemic_control, {"treatment_cost": 0}),
     "GlycemicControl-G2": (glycemic_control, {"treatment_cost": 2}),
+    **{f"LostSales-L{n}": (lost_sales, {"lead_time": n}) for n in range(2, 11)},
+    **{f"MaxCall-D{n}": (max_call, {"assets": n}) for n in range(2, 21)},
+    "NetworkRevenue": (network_revenue, {}),
 }
 IDS = tuple(_INSTANCES)
+FAMILIES = {
+    "OptimalStopping": "when to replace an asset that wears out",
+    "EnergyStorage": "meeting demand from wind, a battery and a market",
+    "GlycemicControl": "choosing a diabetes treatment",
+    "LostSales": "ordering stock with a lead time, at the least average cost",
+    "MaxCall": "when to exercise a call on the dearest of several assets",
+    "NetworkRevenue": "which requests for seats an airline should accept",
+}
+# Copies of a problem up to this size share their table, which takes longer to make than they do.
+_MOST_SHARED_STATES = 50_000
 
 
 def make_problem(id: str, **keywords: Any) -> Problem:
@@ -39,7 +56,15 @@ def make_problem(id: str, **keywords: Any) -> Problem:
             raise TypeError(f"unexpected keyword argument {keyword!r}: {error}") from None
     problem = build(**{**defaults, **keywords})
     problem.name, problem.recipe = id, (make_problem, {"id": id, **keywords})
+    is_plain = all(isinstance(value, int | float | None) for value in keywords.values())
+    if is_plain and problem.grid.size <= _MOST_SHARED_STATES:
+        problem.dynamics = _shared(id, **keywords).setdefault("dynamics", problem.dynamics)
     return problem
+
+
+@functools.lru_cache(maxsize=8, typed=True)
+def _shared(id: str, **keywords: Any) -> dict[str, Any]:
+    return {}
 
 
 def make_env(

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from agents import BackwardDP
-from madp_gym import IDS, make_problem
+from madp_gym import IDS, make_problem, registry
 from madp_gym.engine.strategy import LIMITS
 
 ROOT = Path(__file__).parents[1]
@@ -64,6 +64,7 @@ def solved():
 def compiled(monkeypatch):
     """Problems made in the test are compiled, however small."""
     monkeypatch.setattr(LIMITS, "small", 0)
+    monkeypatch.setattr(registry, "_MOST_SHARED_STATES", 0)
 
 
 @pytest.fixture(params=["table", "compiled", "python"])
@@ -72,6 +73,7 @@ def path(request, monkeypatch):
     if request.param != "table":
         monkeypatch.setattr(LIMITS, "small", 0)
         monkeypatch.setattr(LIMITS, "python", 0)
+        monkeypatch.setattr(registry, "_MOST_SHARED_STATES", 0)
     return request.param
 
 

@@ -1,1 +1,1 @@
-"""The three applications of Jiang and Powell's paper, one a file."""
+"""The registered models, one a file: three from Jiang and Powell's paper, and three others."""

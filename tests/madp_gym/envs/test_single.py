@@ -12,13 +12,16 @@ from stable_baselines3.common.env_checker import check_env as sb3_check_env
 import madp_gym
 from madp_gym import Axis, Problem, ProblemEnv
 
+# Each family at its smallest and its largest; the sizes between differ in nothing else.
+CHECKED = ("R3", "R12", "S1", "S2", "G1", "G2", "L2", "L10", "D2", "D20", "Revenue")
+
 
 def play(env, steps):
     return [(o.tolist(), r, done) for o, r, done, _, _ in map(env.step, [1] * steps)]
 
 
 @pytest.mark.parametrize("obs_type", ["discrete", "box"])
-@pytest.mark.parametrize("id", madp_gym.IDS)
+@pytest.mark.parametrize("id", [id for id in madp_gym.IDS if id.endswith(CHECKED)])
 def test_both_checkers_pass_with_no_warning(id, obs_type):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
