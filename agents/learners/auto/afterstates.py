@@ -25,7 +25,7 @@ _NOISE_SAMPLES, _STEP_SAMPLES = 8, 4
 _MOST_OUTCOMES = 4000  # of all actions in one state; beyond it, sampling learns faster
 _ROWS_AT_ONCE = 2**17
 # Work is counted, never timed, so that a seed fixes the result. Its unit is one value of a point.
-_COMPILED_ROW, _PYTHON_ROW, _CALL = 0.25, 25.0, 400.0
+_COMPILED_ROW, _PYTHON_ROW = 0.25, 25.0
 
 
 class Menu(NamedTuple):
@@ -82,18 +82,20 @@ class Afterstates(abc.ABC):
 
     def menu(self, t: int, states: Ints, worth: PointValues) -> Menu:
         kept, places = distinct(states)
-        states, n_actions = states[kept], self.dynamics.n_actions
+        states, n_actions = states.take(kept, axis=0), self.dynamics.n_actions
         step, parts = max(2**24 // n_actions, 1), []
         for first in range(0, max(len(states), 1), step):
             rows, actions = self.dynamics.candidates(t, states[first : first + step])
             parts.append((rows + first, actions))
         rows, actions = map(np.concatenate, zip(*parts, strict=True))
-        self.work += _CALL + self._row_work * len(states) * (1 + n_actions / 40)
+        self.work += self._row_work * len(states) * (1 + n_actions / 40)
         columns = np.arange(len(rows)) - rows.searchsorted(np.arange(len(states)))[rows]
         shape = len(states), columns.max(initial=0) + 1
         menu = Menu(np.zeros(shape, np.int64), np.full(shape, -np.inf), places)
         menu.actions[rows, columns] = actions
-        menu.values[rows, columns] = self.action_values(t, states[rows], actions, worth)
+        menu.values[rows, columns] = self.action_values(
+            t, states.take(rows, axis=0), actions, worth
+        )
         return menu
 
     def action_values(self, t: int, states: Ints, actions: Ints, worth: PointValues) -> Floats:
@@ -106,7 +108,7 @@ class Afterstates(abc.ABC):
     def point_values(self, t: int, points: Ints, worth: PointValues) -> Floats:
         kept, places = distinct(points)
         self.work += len(kept)
-        return worth(t, points[kept])[places]
+        return worth(t, points.take(kept, axis=0))[places]
 
     @abc.abstractmethod
     def move(self, t: int, states: Ints, actions: Ints, keys: Ints) -> Move:
@@ -151,7 +153,7 @@ class PostDecision(Afterstates):
         places = np.zeros(count, np.int64)
         places[goes_on] = some_places
         following = self.dynamics.add_noise(t, posts, tags, subkeys(keys, 1))
-        self.work += _CALL + self._row_work * len(outcomes.rows) + count
+        self.work += self._row_work * len(outcomes.rows) + count
         self.work += len(spread.rows) * (0.2 + 0.06 * posts.shape[1])
         return Move(points, goes_on, following, goes_on, np.zeros(count), spread, places)
 
@@ -164,7 +166,7 @@ class PostDecision(Afterstates):
 
     def _points(self, t: int, posts: Ints, carried: Ints) -> Ints:
         if not self._matters.all():
-            posts = posts * self._matters[self.dynamics.noise.choice[t][carried]]
+            posts = posts * self._matters.take(self.dynamics.noise.choice[t][carried], axis=0)
         return np.column_stack([posts, self._tag_of[t][carried]])
 
 
@@ -180,7 +182,7 @@ class StateAction(Afterstates):
         rows = np.tile(np.arange(count), _STEP_SAMPLES)
         luck = np.concatenate([subkeys(keys, sample) for sample in range(_STEP_SAMPLES)])
         following, rewards, ended = self.dynamics.sample(t, states[rows], actions[rows], luck)
-        self.work += _CALL + (2 * self._row_work + 0.2) * len(rows)
+        self.work += (2 * self._row_work + 0.2) * len(rows)
         weights = np.full(np.count_nonzero(~ended), 1 / _STEP_SAMPLES)
         return Move(
             points=np.column_stack([states, actions]),

@@ -21,7 +21,7 @@ class Curves(Fit):
 
     name = "curves"
 
-    def _inputs(self, points: Ints, scores: Singles) -> Singles:
+    def inputs(self, points: Ints, scores: Singles) -> Singles:
         """The layout's shapes, the user's features, and products of those or else of the axes."""
         n_features, ndim = self.measures.n_features, self.measures.problem.grid.ndim
         features = scores[:, scores.shape[1] - n_features :]
@@ -31,7 +31,7 @@ class Curves(Fit):
         products, ones = factors[:, first] * factors[:, second], np.ones_like(scores[:, :1])
         return np.concatenate([self.layout.shapes(points), features, products, ones], axis=1)
 
-    def _outputs(self, t: int, inputs: Singles) -> Singles:
+    def outputs(self, t: int, inputs: Singles) -> Singles:
         return inputs @ self.weights[0][self._stages[t]]
 
     @property
@@ -39,17 +39,17 @@ class Curves(Fit):
         periods = len(self.offsets)
         return np.arange(periods) * min(periods, _MOST_STAGES) // periods
 
-    def _first_weights(self, rng: np.random.Generator) -> tuple[Singles, ...]:
+    def first_weights(self, rng: np.random.Generator) -> tuple[Singles, ...]:
         return (np.zeros((self._stages[-1] + 1, self._n_inputs), np.float32),)
 
-    def _rescaled(self, factor: float) -> tuple[Singles, ...]:
+    def rescaled(self, factor: float) -> tuple[Singles, ...]:
         return (self.weights[0] * np.float32(min(factor, 1e3)),)
 
-    def _moved_to(self, layout: Layout, sample: Sample, rng: np.random.Generator) -> Self:
+    def moved_to(self, layout: Layout, sample: Sample, rng: np.random.Generator) -> Self:
         moved = dataclasses.replace(self, layout=layout)
-        return dataclasses.replace(moved, weights=moved._first_weights(rng))
+        return dataclasses.replace(moved, weights=moved.first_weights(rng))
 
-    def _trained(self, sample: Sample, work: float, rng: np.random.Generator) -> tuple[Singles, ...]:
+    def trained(self, sample: Sample, work: float, rng: np.random.Generator) -> tuple[Singles, ...]:
         weights, stages = self.weights[0].copy(), self._stages[sample.periods]
         signs = np.zeros(weights.shape[1])
         directions = np.array(self.measures.problem.grid.directions)
@@ -67,7 +67,7 @@ class Curves(Fit):
     def _products(self, sample: Sample) -> Floats:
         """[X, y]' [X, y] over the values and the differences within each party, all weighted."""
         points = sample.points.reshape(-1, sample.points.shape[2])
-        rows = np.column_stack([self._inputs(points, self._scores(points)), sample.targets.ravel()])
+        rows = np.column_stack([self.inputs(points, self.scores(points)), sample.targets.ravel()])
         rows = rows.reshape(-1, PARTY, rows.shape[1])
         values = rows * np.sqrt(sample.weights)[..., None]
         apart = (rows[:, 1:] - rows[:, :1]) * np.sqrt(contrast_weights(sample.weights))[..., None]

@@ -33,32 +33,32 @@ class Fit(abc.ABC):
     def blank(cls, measures: Measures, layout: Layout, rng: np.random.Generator) -> Self:
         """A fit that values every point at 0."""
         fit = cls(measures, layout, np.zeros(measures.problem.periods), 1.0, ())
-        return dataclasses.replace(fit, weights=fit._first_weights(rng))
+        return dataclasses.replace(fit, weights=fit.first_weights(rng))
 
     def __call__(self, t: int, points: Ints) -> Floats:
         values, step = np.empty(len(points)), _BLOCK * _BLOCKS_AT_ONCE
         for first in range(0, len(points), step):
             some = points[first : first + step]
             padded = np.concatenate([some, some[:1].repeat(-len(some) % _BLOCK, axis=0)])
-            inputs = self._inputs(padded, self._scores(padded))
-            outputs = self._outputs(t, inputs.reshape(len(padded) // _BLOCK, _BLOCK, -1))
+            inputs = self.inputs(padded, self.scores(padded))
+            outputs = self.outputs(t, inputs.reshape(len(padded) // _BLOCK, _BLOCK, -1))
             values[first : first + step] = outputs.ravel()[: len(some)]
         return self.offsets[t] + self.scale * values
 
     def refit(self, sample: Sample, layout: Layout, work: float, rng: np.random.Generator) -> Self:
         """A fit to the sample that starts from this one. Its periods must never fall."""
-        fit = self if layout is self.layout else self._moved_to(layout, sample, rng)
+        fit = self if layout is self.layout else self.moved_to(layout, sample, rng)
         offsets = self._period_means(sample, sample.targets, self.offsets)
         centred = sample.targets - offsets[sample.periods, None]
         scale = float(np.sqrt(np.average(centred**2, weights=sample.weights)))
         if scale <= 1e-13 * np.abs(offsets).max():
             return dataclasses.replace(self.blank(self.measures, layout, rng), offsets=offsets)
-        fit = dataclasses.replace(fit, weights=fit._rescaled(self.scale / scale), scale=scale)
-        offsets = fit._best_offsets(sample)
+        fit = dataclasses.replace(fit, weights=fit.rescaled(self.scale / scale), scale=scale)
+        offsets = fit.best_offsets(sample)
         scaled = (sample.targets - offsets[sample.periods, None]) / scale
-        weights = fit._trained(sample._replace(targets=scaled), work, rng)
+        weights = fit.trained(sample._replace(targets=scaled), work, rng)
         fit = dataclasses.replace(fit, weights=weights)
-        return dataclasses.replace(fit, offsets=fit._best_offsets(sample))
+        return dataclasses.replace(fit, offsets=fit.best_offsets(sample))
 
     def arrays(self, prefix: str) -> dict[str, Any]:
         named = {"offsets": self.offsets, "scale": self.scale, **self.layout._asdict()}
@@ -80,15 +80,15 @@ class Fit(abc.ABC):
             ),
         )
 
-    def _scores(self, points: Ints) -> Singles:
+    def scores(self, points: Ints) -> Singles:
         return self.layout.standardised(self.measures(points))
 
     @property
     def _n_inputs(self) -> int:
         point = np.append(self.measures.problem.initial_state, 0)[None]
-        return self._inputs(point, self._scores(point)).shape[1]
+        return self.inputs(point, self.scores(point)).shape[1]
 
-    def _best_offsets(self, sample: Sample) -> Floats:
+    def best_offsets(self, sample: Sample) -> Floats:
         fitted = np.empty(sample.targets.shape)
         bounds = sample.periods.searchsorted(np.arange(len(self.offsets) + 1))
         for t in np.flatnonzero(np.diff(bounds)):
@@ -107,25 +107,25 @@ class Fit(abc.ABC):
         return np.divide(totals, masses, out=otherwise.copy(), where=masses > 0)
 
     @abc.abstractmethod
-    def _inputs(self, points: Ints, scores: Singles) -> Singles:
+    def inputs(self, points: Ints, scores: Singles) -> Singles:
         """One row for each point, given its standardised measures."""
 
     @abc.abstractmethod
-    def _outputs(self, t: int, inputs: Singles) -> Singles: ...
+    def outputs(self, t: int, inputs: Singles) -> Singles: ...
 
     @abc.abstractmethod
-    def _first_weights(self, rng: np.random.Generator) -> tuple[Singles, ...]: ...
+    def first_weights(self, rng: np.random.Generator) -> tuple[Singles, ...]: ...
 
     @abc.abstractmethod
-    def _rescaled(self, factor: float) -> tuple[Singles, ...]:
+    def rescaled(self, factor: float) -> tuple[Singles, ...]:
         """The weights that multiply all outputs by a factor."""
 
     @abc.abstractmethod
-    def _moved_to(self, layout: Layout, sample: Sample, rng: np.random.Generator) -> Self:
+    def moved_to(self, layout: Layout, sample: Sample, rng: np.random.Generator) -> Self:
         """What to start from on another layout."""
 
     @abc.abstractmethod
-    def _trained(self, sample: Sample, work: float, rng: np.random.Generator) -> tuple[Singles, ...]:
+    def trained(self, sample: Sample, work: float, rng: np.random.Generator) -> tuple[Singles, ...]:
         """The weights whose outputs match the sample's targets."""
 
 

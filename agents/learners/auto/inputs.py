@@ -93,10 +93,14 @@ class Layout(NamedTuple):
             knots = _knots(points[:, k], n_ramps) if axis.is_numeric else []
             ramps += [(k, low, high) for low, high in itertools.pairwise(knots)]
             # Whole numbers with no direction may be mere names, as the states of a table are.
-            may_be_names = len(varying) <= 2 and not axis.direction and axis.values.dtype.kind == "i"
+            may_be_names = (
+                len(varying) <= 2 and not axis.direction and axis.values.dtype.kind == "i"
+            )
             if not axis.is_numeric or (may_be_names and len(axis) > len(knots)):
                 unordered.append(k)
-        visits = collections.Counter((k, level) for k in unordered for level in points[:, k].tolist())
+        visits = collections.Counter(
+            (k, level) for k in unordered for level in points[:, k].tolist()
+        )
         labels = sorted(label for label, _ in visits.most_common(_MOST_LABELS))
         spreads = np.where(np.ptp(measured, axis=0) > 0, measured.std(axis=0), np.inf)
         return cls(
@@ -148,9 +152,8 @@ def _knots(levels: Ints, n_ramps: int) -> list[int]:
 
 def _action_numbers(problem: Problem) -> Floats:
     """The numbers that each action stands for, or else its index."""
-    indices = range(problem.n_actions)
-    value_of = getattr(problem, "action_value", int)
-    return np.array([value_of(index) for index in indices], float).reshape(len(indices), -1)
+    values = [problem.action_value(index) for index in range(problem.n_actions)]
+    return np.array(values, float).reshape(len(values), -1)
 
 
 def _clock(periods: int) -> Singles:

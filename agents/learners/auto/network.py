@@ -17,7 +17,6 @@ _PARTIES_PER_STEP = 128
 _STEP_WORK = 1800
 _MOST_PASSES, _FEWEST_STEPS = 20, 30
 _RATE = 0.01
-_SHAPES = 1.0
 
 
 class Network(Fit):
@@ -28,10 +27,10 @@ class Network(Fit):
 
     name = "network"
 
-    def _inputs(self, points: Ints, scores: Singles) -> Singles:
+    def inputs(self, points: Ints, scores: Singles) -> Singles:
         return np.concatenate([scores, self.layout.shapes(points)], axis=1)
 
-    def _outputs(self, t: int, inputs: Singles) -> Singles:
+    def outputs(self, t: int, inputs: Singles) -> Singles:
         first, *others = self.weights
         n_inputs = inputs.shape[-1]
         sums = inputs @ first[:n_inputs]
@@ -40,7 +39,7 @@ class Network(Fit):
             sums = _activate(sums)[0] @ layer
         return sums
 
-    def _first_weights(self, rng: np.random.Generator) -> tuple[Singles, ...]:
+    def first_weights(self, rng: np.random.Generator) -> tuple[Singles, ...]:
         n_inputs, n_measures = self._n_inputs, self.measures.width
         sizes = [n_inputs + self.measures.clock.shape[1], *_WIDTHS]
         layers = [rng.normal(0, 0.7 / np.sqrt(n), (n, m)) for n, m in itertools.pairwise(sizes)]
@@ -49,15 +48,15 @@ class Network(Fit):
         layers[0][n_measures:n_inputs] = layers[0][n_inputs + 3 :] = 0
         return tuple(layer.astype(np.float32) for layer in [*layers, np.zeros((sizes[-1], 1))])
 
-    def _rescaled(self, factor: float) -> tuple[Singles, ...]:
+    def rescaled(self, factor: float) -> tuple[Singles, ...]:
         return *self.weights[:-1], self.weights[-1] * np.float32(min(factor, 1e3))
 
-    def _moved_to(self, layout: Layout, sample: Sample, rng: np.random.Generator) -> Self:
+    def moved_to(self, layout: Layout, sample: Sample, rng: np.random.Generator) -> Self:
         """Regress the first layer's sums on the new inputs."""
         points = rng.choice(sample.points[sample.weights > 0], 4000)
         moved, first = dataclasses.replace(self, layout=layout), self.weights[0]
-        old = self._inputs(points, self._scores(points))
-        new = np.column_stack([moved._inputs(points, moved._scores(points)), np.ones(len(points))])
+        old = self.inputs(points, self.scores(points))
+        new = np.column_stack([moved.inputs(points, moved.scores(points)), np.ones(len(points))])
         ridge = np.full(new.shape[1], 1e-3 * len(points))
         ridge[: self.measures.width] = ridge[-1] = 1e-6 * len(points)
         sums = old @ first[: old.shape[1]]
@@ -66,9 +65,9 @@ class Network(Fit):
         first[len(solved) - 1] += solved[-1]
         return dataclasses.replace(moved, weights=(first, *self.weights[1:]))
 
-    def _trained(self, sample: Sample, work: float, rng: np.random.Generator) -> tuple[Singles, ...]:
+    def trained(self, sample: Sample, work: float, rng: np.random.Generator) -> tuple[Singles, ...]:
         count, width = len(sample.periods), sample.points.shape[2]
-        scores = self._scores(sample.points.reshape(-1, width)).reshape(count, PARTY, -1)
+        scores = self.scores(sample.points.reshape(-1, width)).reshape(count, PARTY, -1)
         targets, weights = sample.targets.astype(np.float32), sample.weights.astype(np.float32)
         contrasts = contrast_weights(weights)
         layers = [layer.copy() for layer in self.weights]
@@ -80,7 +79,7 @@ class Network(Fit):
         for step in range(n_steps):
             batch = order[step * _PARTIES_PER_STEP : (step + 1) * _PARTIES_PER_STEP]
             points = sample.points[batch].reshape(-1, width)
-            inputs = self._inputs(points, scores[batch].reshape(len(points), -1))
+            inputs = self.inputs(points, scores[batch].reshape(len(points), -1))
             clock = self.measures.clock[sample.periods[batch].repeat(PARTY)]
             inputs = np.concatenate([inputs, clock], axis=1)
             found = gradients(layers, inputs, targets[batch], weights[batch], contrasts[batch])

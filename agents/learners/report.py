@@ -1,0 +1,55 @@
+"""A learner's account of how good it is."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+
+from agents.scoring.evaluation import Evaluation, summarise
+from madp_gym.arraytypes import Floats
+from madp_gym.errors import ConvergenceWarning
+
+_MOST_DISAGREEMENT = 0.02
+_NOTABLE_GAIN = 0.002
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """What a learner's policy earns, beside what the learner thinks that it earns.
+
+    Attributes:
+        value: The policy's value on fresh paths, with its standard error.
+        estimate: The learner's own estimate of that value.
+        is_improving: Whether its last rounds still made the policy notably better.
+        resolution: A difference of values that is too small to matter, even near 0.
+    """
+
+    value: Evaluation
+    estimate: float
+    is_improving: bool
+    resolution: float = dataclasses.field(default=0.0, repr=False)
+
+    def __str__(self) -> str:
+        found = f"{self.value.mean:.6g} +- {self.value.stderr:.2g}"
+        return f"the policy earns {found} by simulation, and is estimated at {self.estimate:.6g}"
+
+    @property
+    def disagrees(self) -> bool:
+        """Whether the estimate is off by over 2%, beyond three standard errors."""
+        slack = _MOST_DISAGREEMENT * max(abs(self.value.mean), abs(self.estimate))
+        gap = abs(self.estimate - self.value.mean)
+        return gap > 3 * self.value.stderr + max(slack, self.resolution)
+
+    def warn(self, learner: str, advice: str) -> None:
+        """Raise a `ConvergenceWarning` if there is cause to doubt the policy."""
+        doubts = ["its values do not match its policy"] * self.disagrees
+        doubts += ["it stopped while still improving"] * self.is_improving
+        if doubts:
+            message = f"{learner} may be far from optimal: {', and '.join(doubts)} ({self})."
+            warnings.warn(f"{message} {advice}", ConvergenceWarning, stacklevel=3)
+
+
+def is_notable_gain(later: Floats, earlier: Floats) -> bool:
+    """Whether one policy's returns beat another's on the same paths, clearly and by enough."""
+    gain = summarise(later - earlier)
+    return gain.mean > max(2 * gain.stderr, _NOTABLE_GAIN * abs(float(np.mean(later))))
