@@ -1,6 +1,7 @@
 """A third-party Gymnasium environment, seen as a problem that can only be played."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,11 +10,12 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from madp_gym.arguments import wholes
+from madp_gym.arguments import brief, wholes
 from madp_gym.engine.rules.ruleset import GOES_ON, TERMINATED, TRUNCATED, Rules
 from madp_gym.envs.observations import Observations
 from madp_gym.problem import Problem
 from madp_gym.problem.grid import Axis, Grid, anonymous_grid
+from madp_gym.sources.discrete_spaces import from_columns, ranges_of, to_columns
 
 
 def from_env(
@@ -22,39 +24,28 @@ def from_env(
     """Wrap any environment with discrete spaces for the agents that learn from samples.
 
     The observation is the state, and `monotone` gives one direction for each of its components.
-    Values are discounted and carry no time index. Agents take the environment's own observations.
+    Values are discounted and carry no time index. An agent's `predict` takes the environment's own
+    observations and gives its own actions; elsewhere actions are numbered from 0, in C order.
     """
     if not isinstance(env, gym.Env):
         raise TypeError(f"from_env takes a single Gymnasium environment, got {env!r}")
     return ExternalProblem(env, monotone, discount)
 
 
-def _ranges(space: spaces.Space[Any]) -> list[range]:
-    if isinstance(space, spaces.Discrete):
-        return [range(space.start, space.start + space.n)]
-    if isinstance(space, spaces.MultiDiscrete) and space.nvec.ndim == 1:
-        return [range(low, low + n) for low, n in zip(space.start, space.nvec, strict=True)]
-    if isinstance(space, spaces.Tuple) and all(isinstance(s, spaces.Discrete) for s in space):
-        return [levels for part in space for levels in _ranges(part)]
-    raise TypeError(
-        f"observations must be Discrete, MultiDiscrete or a Tuple of Discrete, got {space}; "
-        "gymnasium.wrappers.DiscretizeObservation turns a Box into one"
-    )
-
-
 class _NativeObservations(Observations):
-    def __init__(self, grid: Grid, space: spaces.Space[Any]) -> None:
+    """Translates between an environment's own spaces and the indices that agents work with."""
+
+    def __init__(self, grid: Grid, env: gym.Env[Any, Any]) -> None:
         super().__init__(grid, None)
-        self._space = space
+        self._space, self._action_space = env.observation_space, env.action_space
+        ranges = ranges_of(env.action_space, "action")
+        self._action_counts = [len(levels) for levels in ranges]
+        self._lowest_action = np.array([levels.start for levels in ranges])
 
     def read(
         self, observation: Any, obs_type: str
     ) -> tuple[NDArray[np.int64], NDArray[np.int64], bool]:
-        rows = wholes("an observation", observation)
-        if isinstance(self._space, spaces.Discrete):
-            rows = rows[..., None]
-        elif isinstance(observation, tuple) and isinstance(self._space, spaces.Tuple):
-            rows = rows.T  # a vector environment batches each component apart
+        rows = to_columns(self._space, observation)
         if rows.ndim not in (1, 2) or rows.shape[-1] != self.grid.ndim:
             raise ValueError(
                 f"expected one or more observations of {self._space}, got {rows.shape}"
@@ -62,31 +53,55 @@ class _NativeObservations(Observations):
         states = np.atleast_2d(rows) - [axis.values[0] for axis in self.grid.axes]
         return np.zeros(len(states), np.int64), self.grid.check_states(states), rows.ndim == 2
 
+    def actions(self, indices: Any) -> Any:
+        if isinstance(self._action_space, spaces.Discrete):
+            return indices + int(self._action_space.start)
+        levels = np.stack(np.unravel_index(indices, self._action_counts), axis=-1)
+        return from_columns(self._action_space, levels + self._lowest_action)
+
+    def action_index(self, action: Any) -> int:
+        """The inverse of `actions`, for one action."""
+        try:
+            is_plain = isinstance(self._action_space, spaces.Discrete)
+            columns = (
+                wholes("", action).reshape(1)
+                if is_plain
+                else to_columns(self._action_space, action)
+            )
+            return int(
+                np.ravel_multi_index(tuple(columns - self._lowest_action), self._action_counts)
+            )
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"an action is one of {self._action_space}, got {brief(action)}"
+            ) from None
+
 
 class ExternalProblem(Problem):
     def __init__(self, env: gym.Env[Any, Any], monotone: Any, discount: float) -> None:
-        if not isinstance(env.action_space, spaces.Discrete) or env.action_space.start != 0:
-            raise TypeError(f"actions must be Discrete and start at 0, got {env.action_space}")
-        self.env, ranges = env, _ranges(env.observation_space)
+        self.env, ranges = env, ranges_of(env.observation_space, "observation")
         plain = anonymous_grid([len(levels) for levels in ranges], monotone)
         super().__init__(
             map(Axis, plain.names, ranges, plain.directions),
             horizon=None,
-            actions=int(env.action_space.n),
+            actions=math.prod(map(len, ranges_of(env.action_space, "action"))),
             simulate=self._play,
             discount=discount,
             name=env.spec.id if env.spec else type(env.unwrapped).__name__,
         )
-        self.own_observations = _NativeObservations(self.grid, env.observation_space)
+        self.own_observations = _NativeObservations(self.grid, env)
         self.recipe = from_env, {"env": env, "monotone": monotone, "discount": discount}
 
     def _rules(self) -> Rules:
         return dataclasses.replace(super()._rules(), restart=self._restart)
 
     def _restart(self, rng: np.random.Generator) -> Any:
-        return np.atleast_1d(self.env.reset(seed=int(rng.integers(2**31)))[0])
+        observation, _ = self.env.reset(seed=int(rng.integers(2**31)))
+        return to_columns(self.env.observation_space, observation)
 
     def _play(self, t: int, state: Any, action: int, rng: np.random.Generator) -> Any:
-        observation, reward, terminated, truncated, _ = self.env.step(action)
+        observation, reward, terminated, truncated, _ = self.env.step(
+            self.own_observations.actions(action)
+        )
         ending = TERMINATED if terminated else TRUNCATED if truncated else GOES_ON
-        return np.atleast_1d(observation), float(reward), ending
+        return to_columns(self.env.observation_space, observation), float(reward), ending
