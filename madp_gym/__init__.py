@@ -7,7 +7,14 @@ from madp_gym.checking.checker import CheckReport, Counterexample, check_problem
 from madp_gym.engine.dynamics import Dynamics
 from madp_gym.envs.single import ProblemEnv
 from madp_gym.envs.vector import ProblemVectorEnv
-from madp_gym.errors import ConvergenceWarning, ProblemError, SlowRulesWarning, TooLargeError
+from madp_gym.envs.wrappers import MaskInObservation, VectorMaskInObservation
+from madp_gym.errors import (
+    ConvergenceWarning,
+    EndlessEpisodeError,
+    ProblemError,
+    SlowRulesWarning,
+    TooLargeError,
+)
 from madp_gym.moved import forward
 from madp_gym.problem import Problem
 from madp_gym.problem.grid import Axis, Grid
@@ -29,7 +36,9 @@ __all__ = [
     "ConvergenceWarning",
     "Counterexample",
     "Dynamics",
+    "EndlessEpisodeError",
     "Grid",
+    "MaskInObservation",
     "Move",
     "Problem",
     "ProblemEnv",
@@ -39,6 +48,7 @@ __all__ = [
     "SlowRulesWarning",
     "Stencil",
     "TooLargeError",
+    "VectorMaskInObservation",
     "check_problem",
     "discretize",
     "from_arrays",

@@ -15,3 +15,7 @@ class SlowRulesWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """An iterative solver stopped before it reached its tolerance."""
+
+
+class EndlessEpisodeError(ValueError):
+    """A policy's episodes do not end, so it has no total reward."""

@@ -1,6 +1,7 @@
 """The Gymnasium environment of a problem."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from madp_gym.arguments import one_of
 from madp_gym.engine.keys import random_keys
 from madp_gym.engine.rules.ruleset import TERMINATED, TRUNCATED
+from madp_gym.envs.access import check_not_set_aside, outermost_wrapper
 from madp_gym.envs.episodes import Episodes, starting_point
 from madp_gym.envs.observations import OBS_TYPES, Observations, observations_of
 from madp_gym.envs.p_attribute import TransitionTable
@@ -100,6 +102,15 @@ class ProblemEnv(gym.Env[NDArray[Any], Any]):
         """The action of the last step, after any repair."""
         return int(self._running().actions[0])
 
+    @property
+    def elapsed_steps(self) -> int:
+        """The period, counted also where there is no horizon."""
+        return int(self._running().clocks[0])
+
+    def call_with_wrappers(self, function: Callable[[gym.Env[Any, Any]], Any]) -> Any:
+        """In a vector environment's worker: call a function on the outermost wrapper there."""
+        return function(outermost_wrapper(self))
+
     def render(self) -> Any:
         self._running()
         return render(self.problem, self._frames, self.render_mode) if self.render_mode else None
@@ -109,6 +120,7 @@ class ProblemEnv(gym.Env[NDArray[Any], Any]):
         return observations_of(self.problem)
 
     def _running(self) -> Episodes:
+        check_not_set_aside(self)
         if self._episode is None:
             raise gym.error.ResetNeeded("no episode has begun; call reset() first")
         return self._episode
@@ -116,4 +128,6 @@ class ProblemEnv(gym.Env[NDArray[Any], Any]):
     def _observe(self, episode: Episodes) -> tuple[NDArray[Any], dict[str, Any]]:
         observation = self.observations.styled(episode.rows[0], self.obs_type)
         mask = episode.masks[0].astype(np.int8)
-        return observation, {"action_mask": mask, "repaired": bool(episode.repaired.item())}
+        # TorchRL needs a NumPy value, and Gymnasium would batch a NumPy bool as an object.
+        repaired = np.array(episode.repaired.item(), bool)
+        return observation, {"action_mask": mask, "repaired": repaired}

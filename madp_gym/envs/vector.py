@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from madp_gym.arguments import one_of, whole, wholes
 from madp_gym.engine.keys import random_keys
 from madp_gym.engine.rules.ruleset import TERMINATED, TRUNCATED
+from madp_gym.envs.access import check_not_set_aside
 from madp_gym.envs.episodes import Episodes, starting_point
 from madp_gym.envs.observations import Observations, observations_of
 from madp_gym.envs.rendering import Frame, render
@@ -78,7 +79,7 @@ class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
             if seeds[i] is not None:
                 episodes.keys[i] = random_keys(np.random.default_rng(seeds[i]), None)
         self._restart(which, *start)
-        return self._observe(), self._info()
+        return self._observe(), self._info(chosen)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         episodes, mode = self._running(), self.autoreset_mode
@@ -105,6 +106,11 @@ class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
     def action_masks(self) -> NDArray[np.bool_]:
         return self._running().masks.astype(bool)
 
+    @property
+    def positions(self) -> NDArray[np.int64]:
+        """`[t, *state]` of each copy."""
+        return self._running().rows.copy()
+
     def render(self) -> tuple[Any, ...] | None:
         self._running()
         if not self.render_mode:
@@ -116,6 +122,7 @@ class ProblemVectorEnv(VectorEnv[Any, Any, Any]):
         return observations_of(self.problem)
 
     def _running(self) -> Episodes:
+        check_not_set_aside(self)
         if self._episodes is None:
             raise gym.error.ResetNeeded("no episode has begun; call reset() for all copies first")
         return self._episodes
