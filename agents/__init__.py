@@ -20,7 +20,9 @@ from agents.scoring.evaluation import (
     exact_policy_value,
     percent_of_optimal,
 )
+from agents.scoring.policies import Batched
 from agents.scoring.regret import RegretInfo
+from agents.scoring.trajectories import simulate
 from agents.training import Callback, CurvePoint
 from madp_gym.moved import forward
 
@@ -54,6 +56,7 @@ __all__ = [
     "KBRL",
     "Agent",
     "BackwardDP",
+    "Batched",
     "Callback",
     "Checkpoint",
     "Constant",
@@ -81,6 +84,7 @@ __all__ = [
     "percent_of_optimal",
     "plot_slices",
     "run_study",
+    "simulate",
     "solve",
 ]
 

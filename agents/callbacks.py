@@ -1,11 +1,12 @@
 """Things to do every so often during `learn`."""
 
+import math
 import os
 from typing import Any
 
 from agents.base import Agent
 from agents.files.atomic import check_writable
-from agents.scoring.evaluation import evaluate_policy, exact_policy_value
+from agents.scoring.evaluation import score_in_training
 from agents.training import Callback, CurvePoint
 from madp_gym.arguments import flag, number, whole
 
@@ -21,11 +22,9 @@ class Evaluate(Callback):
         self.exact = flag("exact", exact)
 
     def __call__(self, agent: Agent) -> bool | None:
-        if self.exact:
-            value, stderr = exact_policy_value(agent, agent.problem), 0.0
-        else:
-            result = evaluate_policy(agent, agent.problem, self.n_paths, self.seed)
-            value, stderr = result.mean, result.stderr
+        value, stderr = score_in_training(
+            agent, agent.problem, self.n_paths, self.seed, exact=self.exact
+        )
         agent.learning_curve.append(
             CurvePoint(agent.iterations, agent.training_seconds, value, stderr)
         )
@@ -54,7 +53,10 @@ class StopEarly(Evaluate):
 
     def __call__(self, agent: Agent) -> bool:
         super().__call__(agent)
-        self._values.append(agent.learning_curve[-1].value)
+        value = agent.learning_curve[-1].value
+        if math.isnan(value) and not self._values:
+            return True  # patience starts with the first policy that ends its episodes
+        self._values.append(-math.inf if math.isnan(value) else value)
         since_best = len(self._values) - 1 - self._values.index(max(self._values))
         has_arrived = self.target is not None and self._values[-1] >= self.target
         return not has_arrived and (self.patience is None or since_best < self.patience)

@@ -1,6 +1,7 @@
 """Adapters for Stable-Baselines3. Importing this module needs that package."""
 
 import time
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,8 +9,10 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from agents.exact.optimum import optimal_value
-from agents.scoring.evaluation import evaluate_policy, exact_policy_value, percent_of_optimal
-from agents.targets import Target, obs_type_of, problem_of
+from agents.scoring.evaluation import percent_of_optimal, score_in_training
+from agents.scoring.layers import Effect, effect_of, names
+from agents.scoring.stack import Stack
+from agents.targets import Target, layers_of, obs_type_of, problem_of
 from agents.training import CurvePoint
 from madp_gym import ProblemVectorEnv
 from madp_gym.arguments import flag, number, whole
@@ -34,6 +37,9 @@ class SB3VecEnv(VecEnv):
     """
 
     def __init__(self, env: Target, n_envs: int | None = None, obs_type: str | None = None) -> None:
+        if dropped := [x for x in layers_of(env)[:-1] if effect_of(x) is not Effect.NONE]:
+            advice = "DummyVecEnv and make_vec_env keep wrappers"
+            warnings.warn(f"SB3VecEnv leaves out {names(dropped)}; {advice}", stacklevel=2)
         self.vector = ProblemVectorEnv(
             problem_of(env),
             getattr(env, "num_envs", 1) if n_envs is None else n_envs,
@@ -78,7 +84,9 @@ class SB3VecEnv(VecEnv):
         return self.vector.render() or [None] * self.num_envs
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        return [getattr(self.vector, attr_name) for _ in self._get_indices(indices)]
+        is_batched = attr_name in ("observation_space", "action_space")
+        value = getattr(self.vector, f"single_{attr_name}" if is_batched else attr_name)
+        return [value for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
         if len(set(self._get_indices(indices))) < self.num_envs:
@@ -106,7 +114,8 @@ class OptimalityCallback(BaseCallback):
     """Logs `eval/percent_of_optimal` and `eval/policy_value` while a model trains.
 
     Args:
-        env: The environment to score on; by default the model's own.
+        env: The environment to score on; by default the model's own, wrappers included.
+            Scoring leaves it as it is.
         every: The timesteps between two evaluations. There is also one at the end.
         n_paths: The paths of each evaluation.
         exact: Use `exact_policy_value` instead of simulation.
@@ -137,6 +146,13 @@ class OptimalityCallback(BaseCallback):
         self._problem = problem_of(self._env)
         if self.optimum is None:
             self.optimum = optimal_value(self._problem)
+            limit = hasattr(self._env, "step") and Stack(self._env, self._problem).limit
+            if limit and self._problem.criterion != "average":
+                warnings.warn(
+                    f"a TimeLimit cuts the scored episodes at {limit:,} steps, and the optimum is "
+                    "for whole ones; give OptimalityCallback an environment without it",
+                    stacklevel=2,
+                )
         self._last, self._resumed = self.num_timesteps, time.perf_counter()
 
     def _on_step(self) -> bool:
@@ -151,11 +167,9 @@ class OptimalityCallback(BaseCallback):
     def _score(self) -> None:
         seconds = time.perf_counter() - self._resumed
         seconds += self.learning_curve[-1].seconds if self.learning_curve else 0
-        if self._exact:
-            value, stderr = exact_policy_value(self.model, self._env), 0.0
-        else:
-            result = evaluate_policy(self.model, self._env, self._n_paths)
-            value, stderr = result.mean, result.stderr
+        value, stderr = score_in_training(
+            self.model, self._env, self._n_paths, 0, exact=self._exact
+        )
         episodes = self.num_timesteps // self._problem.episode_length
         self.learning_curve.append(CurvePoint(episodes, seconds, value, stderr))
         self.logger.record("eval/policy_value", value)

@@ -1,10 +1,12 @@
 """Finding the problem behind whatever a user hands to an agent or an evaluator."""
 
+import weakref
 from typing import Any, Protocol, TypeAlias
 
 import gymnasium as gym
 
 from madp_gym import Problem, from_env, make_problem
+from madp_gym.arguments import brief
 
 
 class SB3Env(Protocol):
@@ -19,18 +21,38 @@ class SB3Env(Protocol):
 Target: TypeAlias = Problem | str | gym.Env[Any, Any] | gym.vector.VectorEnv[Any, Any, Any] | SB3Env
 
 
+def layers_of(env: Any) -> list[Any]:
+    """The wrappers from the outermost in, and last what they wrap: one environment, or a batch."""
+    if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        return [env, *layers_of(env.env)]
+    if "venv" in getattr(env, "__dict__", ()):  # Stable-Baselines3's wrappers
+        return [env, *layers_of(env.venv)]
+    return [env]
+
+
+def is_remote(batch: Any) -> bool:
+    """Whether its environments live in worker processes."""
+    return isinstance(batch, gym.vector.AsyncVectorEnv) or hasattr(batch, "remotes")
+
+
+def call_each(batch: Any, method: str, *arguments: Any) -> list[Any]:
+    call = batch.call if isinstance(batch, gym.vector.AsyncVectorEnv) else batch.env_method
+    return list(call(method, *arguments))
+
+
 def own_env(target: Any) -> Any:
     """The madp-gym environment under any wrappers and vectorisation, or None."""
-    while hasattr(target, "venv"):  # Stable-Baselines3's wrappers
-        target = target.venv
+    target = layers_of(target)[-1]
     target = getattr(target, "unwrapped", target)
     if isinstance(getattr(target, "problem", None), Problem):
         return target
     if getattr(target, "envs", None):
         return own_env(target.envs[0])
-    if hasattr(target, "get_attr") and getattr(target, "has_attr", lambda name: True)("problem"):
-        return _Remote(target)
-    return None
+    # Asking a worker for an attribute that it lacks would end it.
+    if is_remote(target) and target not in _remotes:
+        is_ours = all(call_each(target, "has_wrapper_attr", "call_with_wrappers"))
+        _remotes[target] = _Remote(target) if is_ours else None
+    return _remotes[target] if is_remote(target) else None
 
 
 class _Remote:
@@ -38,6 +60,10 @@ class _Remote:
 
     def __init__(self, vector: Any) -> None:
         self.problem, self.obs_type = (vector.get_attr(name)[0] for name in ("problem", "obs_type"))
+
+
+# Kept, since a problem that comes from another process is built and compiled anew.
+_remotes: weakref.WeakKeyDictionary[Any, _Remote | None] = weakref.WeakKeyDictionary()
 
 
 def problem_of(target: Target) -> Problem:
@@ -49,7 +75,10 @@ def problem_of(target: Target) -> Problem:
         return env.problem
     if isinstance(target, gym.Env):
         return from_env(target)
-    raise TypeError(f"expected an environment, a madp_gym.Problem or an id, got {target!r}")
+    advice = ". Of a third-party environment, pass a single one" * hasattr(target, "step")
+    raise TypeError(
+        f"expected an environment, a madp_gym.Problem or an id, got {brief(target)}{advice}"
+    )
 
 
 def _is_foreign(id: str) -> bool:

@@ -1,26 +1,25 @@
 """The true value of a policy: by simulation, or exactly."""
 
-import copy
 import dataclasses
 import math
-from collections.abc import Callable
+import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from agents.scoring.policies import Policy, batch_policy, check_policy, is_agent
-from agents.targets import Target, problem_of
+from agents.scoring.long_run import long_run_rewards
+from agents.scoring.policies import Policy
+from agents.scoring.setting import Setting
+from agents.scoring.walks import Walker, batches_of
+from agents.targets import Target
 from madp_gym import Problem
 from madp_gym.arguments import whole
 from madp_gym.arraytypes import Floats
 from madp_gym.engine.induction import iterate, rolling_bytes
-from madp_gym.engine.keys import new_seed, random_keys
-from madp_gym.engine.sweeper import Sweeper
+from madp_gym.engine.keys import new_seed
+from madp_gym.errors import ConvergenceWarning, EndlessEpisodeError
 from madp_gym.memory import aligned_floats, require_memory
-
-_BATCH = 2**15
-_TOLERANCE = 1e-10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,100 +45,101 @@ def percent_of_optimal(value: float, optimum: float) -> float:
 
 
 def evaluate_policy(
-    policy: Policy, env: Target, n_paths: int = 1000, seed: int | None = 0
+    policy: Policy,
+    env: Target,
+    n_paths: int = 1000,
+    seed: int | None = 0,
+    *,
+    obs_type: str | None = None,
 ) -> Evaluation:
-    """Simulate a policy from the initial state. Equal seeds give all policies the same noise.
+    """Simulate a policy from the problem's starts. Equal seeds give all policies the same noise.
+
+    A path's return is its discounted total or, on an average problem, its long-run reward a period.
 
     Args:
-        policy: Anything with `predict`, or a function from an observation to an action.
-        env: An environment, a problem or an id. Observation wrappers apply; others do not.
+        policy: Anything with `predict`, a function of observations, a torch module or a table.
+        env: An environment, a problem or an id. All wrappers count, except for what they do to
+            rewards. The environment is left as it was.
         n_paths: The number of episodes.
         seed: For the noise.
+        obs_type: What the policy observes, "discrete" or "box", where `env` is a problem or an id.
     """
-    check_policy(policy)
-    problem, n_paths, seed = problem_of(env), whole("n_paths", n_paths, 1), new_seed(seed)
+    setting, n_paths = Setting(policy, env, obs_type), whole("n_paths", n_paths, 1)
+    problem, seed = setting.problem, new_seed(seed)
     require_memory(24 * n_paths, f"keeping {n_paths:,} returns")
-    if problem.dynamics.is_external:
-        return summarise(_play(policy, problem, n_paths, seed))
-    dynamics = problem.dynamics
-    choose = batch_policy(policy, env, problem)
-    returns = np.zeros(n_paths)
-    for first in range(0, n_paths, _BATCH):
-        totals = returns[first : first + _BATCH]
-        states = np.tile(problem.initial_state, (len(totals), 1))
-        for step in range(problem.episode_length):
-            t = step if problem.horizon else 0
-            keys = random_keys(np.random.default_rng([seed, first, step]), len(totals))
-            states, rewards, _ = dynamics.sample(t, states, choose(t, states), keys)
-            totals += problem.discount**step * rewards
-        totals += problem.discount**problem.episode_length * dynamics.terminal_rewards(states)
-    return summarise(returns)
+    with setting.in_use():
+        if problem.criterion == "average":
+            walker = setting.walker(seed, None)
+            parts = [long_run_rewards(walker, *batch) for batch in batches_of(walker, n_paths)]
+        else:
+            is_played = problem.dynamics.is_external
+            steps = None if is_played or problem.criterion == "total" else problem.episode_length
+            walker = setting.walker(seed, setting.limit or steps)
+            discount = 1.0 if is_played else problem.discount
+            parts = [_totals(walker, *batch, discount) for batch in batches_of(walker, n_paths)]
+    return summarise(np.concatenate(parts))
 
 
-def _play(policy: Any, problem: Any, n_paths: int, seed: int) -> Floats:
-    """The plain episode totals in a third-party environment, as its own users report them."""
-    # A copy, so that evaluating does not disturb an episode that a learner is in.
-    is_learning_in_it = is_agent(policy) and getattr(policy.problem, "env", None) is problem.env
-    env = copy.deepcopy(problem.env) if is_learning_in_it else problem.env
-    returns = np.zeros(n_paths)
-    has_limit = env.spec is not None and env.spec.max_episode_steps
-    for path, key in enumerate(random_keys(np.random.default_rng(seed), n_paths).tolist()):
-        observation, _ = env.reset(seed=key)
-        for _ in range(has_limit or problem.episode_length):
-            if hasattr(policy, "predict"):
-                action = policy.predict(observation, deterministic=True)[0]
-            else:
-                action = policy(observation)
-            observation, reward, terminated, truncated, _ = env.step(problem.check_action(action))
-            returns[path] += float(reward)
-            if terminated or truncated:
-                break
-    return returns
+def _totals(walker: Walker, first: int, count: int, discount: float) -> Floats:
+    totals = np.zeros(count)
+    for moves in walker.walk(first, count):
+        np.add.at(totals, moves.paths, discount**moves.clocks * moves.rewards)
+        if moves.terminal is not None:
+            totals[moves.paths] += discount ** (moves.clocks + 1) * moves.terminal
+    return totals
 
 
-def exact_policy_value(policy: Policy, env: Target) -> float:
-    """The expected return of a deterministic policy from the initial state, with no sampling.
+def exact_policy_value(policy: Policy, env: Target, *, obs_type: str | None = None) -> float:
+    """The expected return of a deterministic policy over the problem's starts, with no sampling.
 
-    The policy is asked about every state of every period, so a table must fit in memory.
+    The policy is asked about every state of every period, so a table must fit in memory. Wrappers
+    count as in `evaluate_policy`; one that is no function of the state is refused.
     """
-    check_policy(policy)
-    problem = problem_of(env)
+    setting = Setting(policy, env, obs_type)
+    problem, dynamics = setting.problem, setting.problem.dynamics
     problem.require_kernel("exact_policy_value")
-    needed = rolling_bytes(problem.dynamics) + getattr(policy, "policy_bytes", 0)
+    needed = rolling_bytes(dynamics) + getattr(policy, "policy_bytes", 0)
     require_memory(needed, f"an exact evaluation on {problem.name}", "Use evaluate_policy instead.")
-    sweep, start = (
-        problem.dynamics.sweeper(),
-        np.ravel_multi_index(problem.initial_state, problem.grid.shape),
-    )
-    actions = _policy_tables(policy, env, problem, sweep)
-    following, values = problem.dynamics.terminal_table(), aligned_floats(problem.grid.size)
-    if problem.horizon is None:
-        for table, shift, error in iterate(problem.dynamics, values, actions(0), follow=True):
-            rounding = 1e-14 / (1 - problem.discount)
-            if error <= max(_TOLERANCE, rounding) * (np.abs(table).max() + abs(shift)):
-                return float(table[start] + shift)
-    for t in reversed(range(problem.episode_length)):
-        sweep.follow(t, following, values, actions(t))
-        following, values = values, following
-    return float(following[start])
-
-
-def _policy_tables(
-    policy: Any, env: Target, problem: Problem, sweep: Sweeper
-) -> Callable[[int], Any]:
-    choose, dtype = batch_policy(policy, env, problem), problem.dynamics.policy_dtype
-    if not is_agent(policy):
-        return lambda t: problem.grid.tabulate(lambda states: choose(t, states), dtype)
-    if policy.problem is problem:
-        return lambda t: policy.flat_policy(t, sweep)
-    own_sweep = policy.problem.dynamics.sweeper()
-
-    def repaired(t: int) -> Any:
-        table, grid, dynamics = policy.flat_policy(t, own_sweep), problem.grid, problem.dynamics
-        if not dynamics.has_constraints:
-            return table
-        return grid.tabulate(
-            lambda s: dynamics.repair(t, s, table[grid.number(s)].astype(int)), dtype
+    sweep = dynamics.sweeper()
+    steps = None if problem.criterion == "average" else setting.limit or problem.horizon
+    with setting.in_use():
+        tables = setting.tables(sweep)
+        stationary = None if problem.horizon else tables(0)
+        if steps is None:
+            return policy_value(problem, stationary)
+        values = aligned_floats(problem.grid.size)
+        following = (
+            aligned_floats(problem.grid.size) if setting.limit else dynamics.terminal_table()
         )
+        for clock in reversed(range(steps)):
+            t = clock if problem.horizon else 0
+            sweep.follow(t, following, values, tables(t) if stationary is None else stationary)
+            following, values = values, following
+    starts = dynamics.starts
+    return math.fsum(starts.probabilities * following[problem.grid.number(starts.states)])
 
-    return repaired
+
+def policy_value(problem: Problem, actions: Any) -> float:
+    if problem.criterion != "discounted":
+        raise ValueError("exact_policy_value needs a horizon or a discount; use evaluate_policy")
+    starts, values = problem.dynamics.starts, aligned_floats(problem.grid.size)
+    tolerance = max(1e-10, 1e-14 / (1 - problem.discount))
+    for table, shift, error in iterate(problem.dynamics, values, actions, follow=True):
+        if error <= tolerance * (np.abs(table).max() + abs(shift)):
+            break
+    return math.fsum(starts.probabilities * table[problem.grid.number(starts.states)]) + shift
+
+
+def score_in_training(
+    policy: Policy, env: Target, n_paths: int, seed: int, *, exact: bool
+) -> tuple[float, float]:
+    """A value and its standard error. A policy that does not yet end its episodes gets NaN."""
+    try:
+        if exact:
+            return exact_policy_value(policy, env), 0.0
+        result = evaluate_policy(policy, env, n_paths, seed)
+    except EndlessEpisodeError:
+        message = "the policy does not end its episodes yet, so its value is recorded as NaN"
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return math.nan, math.nan
+    return result.mean, result.stderr

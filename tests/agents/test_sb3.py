@@ -89,3 +89,27 @@ def test_the_adapter_behaves_like_sb3s_own_vector(instance):
         np.testing.assert_equal(mine, expected)
         np.testing.assert_equal([{"TimeLimit.truncated": False} | i for i in infos], expected_infos)
     np.testing.assert_equal(ours.env_method("action_masks"), theirs.env_method("action_masks"))
+    for name in "action_space", "observation_space":
+        assert ours.get_attr(name) == theirs.get_attr(name)
+
+
+def test_the_callback_scores_behind_the_wrappers_that_the_model_trains_behind():
+    def flipped():
+        env = gym.make("OptimalStopping-R3", obs_type="box")
+        return gym.wrappers.TransformObservation(env, lambda o: 1 - o, None)
+
+    env = gym.wrappers.TransformReward(flipped(), lambda reward: reward / 100)
+    model, scores = (
+        PPO("MlpPolicy", env, seed=0, **SHORT[PPO] | {"n_steps": 200}),
+        OptimalityCallback(exact=True),
+    )
+    model.learn(400, scores)
+
+    class Unflipped:
+        def predict(self, observations):
+            return model.predict(1 - observations, deterministic=True)
+
+    value = exact_policy_value(Unflipped(), "OptimalStopping-R3", obs_type="box")
+    assert scores.learning_curve[-1].value == value
+    with pytest.warns(UserWarning, match="leaves out TransformObservation"):
+        SB3VecEnv(env)

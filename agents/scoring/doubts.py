@@ -1,0 +1,101 @@
+"""Warnings for when a policy may have been shown other observations than it was made for."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from agents.scoring.layers import Effect, effect_of, is_normaliser, names
+from agents.targets import layers_of
+from madp_gym import Problem
+from madp_gym.arraytypes import Ints
+
+ASSUMED = (
+    'the policy was given observations of obs_type="discrete", [t, *indices], as nothing tells '
+    'which it takes. Pass its environment, or obs_type="discrete" or "box"'
+)
+_PROBES, _PERIODS = 64, 4
+_CHANCE = 0.15  # how far two rates of disagreement of a random policy may be apart
+_FEW_OBSERVATIONS = 50
+_VIEWS = Effect.VIEW, Effect.CUSTOM_VIEW, Effect.MEMORY
+
+
+def doubt_obs_type(
+    ask: Callable[[str, int, Ints], Ints], problem: Problem, is_network: bool
+) -> None:
+    """Warn unless the policy's answers to both types show that "discrete" was no mistake."""
+    rng, shape = np.random.default_rng(0), np.array(problem.grid.shape)
+    # Levels at an end read 0 or 1 in a box too. Between them, a rule for indices sees no change.
+    margin = (shape > 2).astype(int)
+    inside = rng.integers(margin, shape - margin, (_PROBES, len(shape)))
+    inside[:, shape <= 2] = 0
+    probes = np.concatenate([inside, problem.grid.sample(rng, _PROBES)])
+    periods = rng.integers(min(1, problem.periods - 1), problem.periods, _PERIODS).tolist()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            box, plain, again = (
+                np.array([ask(obs_type, t, probes) for t in periods])
+                for obs_type in ("box", "discrete", "discrete")
+            )
+    except Exception:
+        return  # it cannot take boxes
+    noise = np.mean(plain != again)
+    if np.mean(box != plain) <= (noise + _CHANCE if noise else 0):
+        return
+    reads_indices = np.ptp(box[:, :_PROBES]) == 0 and np.ptp(plain) > 0
+    if is_network or not reads_indices or np.ptp(plain[:, :_PROBES]) == 0:
+        warnings.warn(ASSUMED, stacklevel=5)
+
+
+def doubt_wrappers(policy: Any, layers: list[Any]) -> None:
+    """Warn of untrained statistics, and of wrappers that the policy was trained behind."""
+    for layer in filter(is_normaliser, layers):
+        statistics = layer.obs_rms
+        count = (
+            next(iter(statistics.values())) if isinstance(statistics, dict) else statistics
+        ).count
+        is_learning = layer.training if "venv" in vars(layer) else layer.update_running_mean
+        if is_learning and count < _FEW_OBSERVATIONS:
+            warnings.warn(
+                f"{names([layer])} has seen only {int(count)} observations, and scoring keeps its "
+                "statistics as they are; pass the environment that the policy was trained in",
+                stacklevel=5,
+            )
+            break
+    trained_in = policy.get_env() if hasattr(policy, "get_env") else None
+    if trained_in is None:
+        return
+    trained = layers_of(trained_in)
+    for member in vars(trained[-1]).get("envs", [])[:1]:
+        trained += layers_of(member)
+    present = {_family(layer) for layer in layers if effect_of(layer) in _VIEWS}
+    missing = [x for x in trained if effect_of(x) in _VIEWS and _family(x) not in present]
+    if missing:
+        warnings.warn(
+            f"the model was trained behind {names(missing)}, which this environment lacks, so it "
+            "sees other observations here; pass model.get_env()",
+            stacklevel=5,
+        )
+
+
+def _family(layer: Any) -> str:
+    return "normaliser" if is_normaliser(layer) else type(layer).__name__
+
+
+def declared_obs_type(
+    policy: Any, problem: Problem, spaces: dict[str, gym.Space[Any]]
+) -> str | None:
+    """The type that a policy's own `observation_space` asks for, if it has one."""
+    space = getattr(getattr(policy, "policy", None), "observation_space", None)
+    space = getattr(policy, "observation_space", space)
+    if space is None:
+        return None
+    obs_type = "box" if isinstance(space, gym.spaces.Box) else "discrete"
+    if space != spaces[obs_type]:
+        raise ValueError(
+            f"the policy observes {space}, which {problem.name} does not give by itself; pass the "
+            "environment that it was trained on, with its observation wrappers"
+        )
+    return obs_type

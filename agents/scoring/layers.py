@@ -1,0 +1,104 @@
+"""What each wrapper does to an episode, as far as its class tells."""
+
+import enum
+from typing import Any
+
+import gymnasium as gym
+
+from agents.targets import layers_of
+
+
+class Effect(enum.Enum):
+    NONE = "changes at most the rewards, which do not count"
+    LIMIT = "cuts episodes after a number of steps"
+    VIEW = "shows a function of the state"
+    CUSTOM_VIEW = "computes observations by its own code"
+    MEMORY = "shows more than the present state"
+    UNKNOWN = "may change actions, starts or ends"
+
+
+# Wrappers that only watch, and write files, open windows or take time. Copies leave them out.
+_RECORDERS = {
+    "gymnasium": "PassiveEnvChecker RecordVideo HumanRendering RenderCollection",
+    "stable_baselines3": "Monitor VecMonitor VecVideoRecorder",
+    "agents": "RegretInfo",
+}
+_CLASSES = {
+    Effect.NONE: {
+        "gymnasium": "Wrapper VectorWrapper OrderEnforcing Autoreset RecordEpisodeStatistics "
+        "DictInfoToList RewardWrapper VectorRewardWrapper NormalizeReward "
+        "SyncVectorEnv AsyncVectorEnv",
+        "stable_baselines3": "VecCheckNan DummyVecEnv SubprocVecEnv",
+        "madp_gym": "ProblemEnv ProblemVectorEnv",
+        "agents": "SB3VecEnv",
+    },
+    Effect.LIMIT: {"gymnasium": "TimeLimit"},
+    Effect.VIEW: {
+        "gymnasium": "TransformObservation VectorizeTransformObservation NormalizeObservation "
+        "DiscretizeObservation",
+        "stable_baselines3": "VecNormalize",
+        "madp_gym": "MaskInObservation VectorMaskInObservation",
+    },
+    Effect.MEMORY: {
+        "gymnasium": "FrameStackObservation DelayObservation TimeAwareObservation",
+        "stable_baselines3": "VecFrameStack",
+    },
+}
+_STEPPING = {"step", "reset", "step_async", "step_wait"}
+_SHOWING = {"observation", "observations", "normalize_obs"}
+
+
+def _definer(layer: Any, methods: set[str]) -> type:
+    """The most derived class that defines any of the methods."""
+    return next((cls for cls in type(layer).__mro__ if methods & vars(cls).keys()), object)
+
+
+def _is_among(cls: type, classes: dict[str, str]) -> bool:
+    # By name, so that no library has to be imported.
+    return cls.__name__ in classes.get(cls.__module__.partition(".")[0], "").split()
+
+
+def effect_of(layer: Any) -> Effect:
+    if any(callable(getattr(layer, "__dict__", {}).get(name)) for name in _STEPPING):
+        return Effect.UNKNOWN
+    cls = _definer(layer, _STEPPING | _SHOWING)
+    only_scales_rewards = (
+        _is_among(cls, {"stable_baselines3": "VecNormalize"}) and not layer.norm_obs
+    )
+    if is_recorder(layer) or only_scales_rewards:
+        return Effect.NONE
+    for effect, classes in _CLASSES.items():
+        if _is_among(cls, classes):
+            return effect
+    if _definer(layer, _STEPPING) in (gym.ObservationWrapper, gym.vector.VectorObservationWrapper):
+        return Effect.CUSTOM_VIEW
+    return Effect.UNKNOWN
+
+
+def is_recorder(layer: Any) -> bool:
+    return _is_among(_definer(layer, _STEPPING), _RECORDERS)
+
+
+def is_normaliser(layer: Any) -> bool:
+    """Whether it scales observations by running statistics."""
+    state = getattr(layer, "__dict__", {})
+    return "obs_rms" in state and state.get("norm_obs", True)
+
+
+def freeze_statistics(layer: Any) -> None:
+    if is_normaliser(layer):
+        setattr(layer, "training" if "venv" in vars(layer) else "update_running_mean", False)
+
+
+def gives_own_masks(layer: Any) -> bool:
+    """Whether it is a wrapper with an `action_masks` of its own, as sb3-contrib's ActionMasker."""
+    return len(layers_of(layer)) > 1 and hasattr(type(layer), "action_masks")
+
+
+def step_limit(layers: list[Any]) -> int | None:
+    limits = (layer for layer in layers if isinstance(layer, gym.wrappers.TimeLimit))
+    return min((vars(layer)["_max_episode_steps"] for layer in limits), default=None)
+
+
+def names(layers: list[Any]) -> str:
+    return " and ".join(dict.fromkeys(type(layer).__name__ for layer in layers))

@@ -1,0 +1,167 @@
+"""Real episodes, in copies of an environment with all its wrappers."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode
+
+from agents.scoring.batches import stack, unstack
+from agents.scoring.endless import has_not_ended
+from agents.scoring.layers import gives_own_masks
+from agents.scoring.policies import Actor, StatePolicy
+from agents.scoring.stack import Stack
+from agents.scoring.walks import Moves
+from madp_gym import ProblemEnv
+from madp_gym.arguments import wholes
+from madp_gym.arraytypes import Bools, Ints
+from madp_gym.engine.keys import random_keys
+
+_MOST_PATHS, _MOST_BYTES = 1024, 2**26
+
+
+class Player:
+    """One copy of an environment, single or not, with a slot for each episode that it runs.
+
+    It listens to the problem's own environment under the wrappers, so that `log` gets the steps
+    that really happen, and their rewards unscaled: `(path, clock, action, reward, *state)`.
+    """
+
+    def __init__(self, original: Stack, rng: np.random.Generator, log: list[Any]) -> None:
+        self.stack, self.log = original.copy(rng), log
+        self.env, self.is_single = self.stack.env, self.stack.batch is None
+        self.slots = 1 if self.is_single else self.env.num_envs
+        self.paths: dict[int, int] = {}  # of the slots whose episode goes on
+        self.observations: list[Any] = []
+        self._clocks = [0] * self.slots
+        for slot, core in enumerate(self.stack.cores):
+            core.reset(seed=int(rng.integers(2**62)))  # a wrapper may not pass its seed on
+            core.step = self._listen_to(core, slot)
+
+    def reset(self, seed: int, paths: range) -> None:
+        self.paths = {}
+        if isinstance(self.env, gym.Env | gym.vector.VectorEnv):
+            self._see(self.env.reset(seed=seed)[0])
+        else:
+            self.env.seed(seed)
+            self._see(self.env.reset())
+        self.paths, self._clocks = dict(enumerate(paths)), [0] * self.slots
+
+    def step(self, actions: Any) -> None:
+        observations, _, *flags, _ = self.env.step(actions[0] if self.is_single else actions)
+        done = [any(flags)] if self.is_single else np.any(flags, axis=0)
+        for slot in itertools.compress(range(self.slots), done):
+            self.paths.pop(slot, None)
+        is_manual = self.env.metadata.get("autoreset_mode") is AutoresetMode.DISABLED
+        if is_manual and self.paths and any(done) and isinstance(self.env, gym.vector.VectorEnv):
+            observations, _ = self.env.reset(options={"reset_mask": done})
+        self._see(observations)
+
+    def positions(self) -> list[list[int]]:
+        """`[t, *state]` for each slot."""
+        return [row for core in self.stack.cores for row in _positions(core)]
+
+    def masks(self) -> list[Bools]:
+        if layer := next(filter(gives_own_masks, self.stack.outer), None):
+            return list(layer.action_masks())
+        each = [chain[0].get_wrapper_attr("action_masks")() for chain in self.stack.chains]
+        return each or list(self.stack.cores[0].action_masks())
+
+    def _see(self, observations: Any) -> None:
+        self.observations = [observations] if self.is_single else unstack(observations)
+
+    def _listen_to(self, core: Any, first: int) -> Callable[[Any], Any]:
+        step, is_single = core.step, isinstance(core, ProblemEnv)
+        must_end = core.problem.criterion == "total"
+
+        def listening(action: Any) -> Any:
+            positions = _positions(core)
+            result = step(action)
+            parts = action, *result[1:4]
+            outcomes = [parts] if is_single else zip(*parts, strict=True)
+            for slot, (taken, reward, terminated, truncated) in enumerate(outcomes, first):
+                if slot not in self.paths:
+                    continue
+                state = positions[slot - first][1:]
+                self.log.append((self.paths[slot], self._clocks[slot], int(taken), reward, *state))
+                self._clocks[slot] += 1
+                if must_end and truncated and not terminated:
+                    raise has_not_ended(self._clocks[slot])
+                if terminated or truncated:
+                    del self.paths[slot]
+            return result
+
+        return listening
+
+
+def _positions(core: Any) -> list[list[int]]:
+    if not isinstance(core, ProblemEnv):
+        return core.positions.tolist()
+    t, state = core.position
+    return [[t, *state]]
+
+
+class RealEpisodes:
+    """Steps many copies together, so that the policy is asked about a batch."""
+
+    def __init__(self, policy: Actor | StatePolicy, original: Stack, seed: int) -> None:
+        self._policy, self._original, self._seed = policy, original, seed
+        self._rng, self._log = np.random.default_rng([seed, 1]), []  # type: ignore[var-annotated]
+        self._players = [Player(original, self._rng, self._log)]
+        self._slots = self._players[0].slots
+        copies = min(_MOST_PATHS // self._slots, _MOST_BYTES // len(original.snapshot.data))
+        self.batch_size = max(copies, 1) * self._slots
+
+    def walk(self, first: int, count: int) -> Iterator[Moves]:
+        firsts = range(0, count, self._slots)
+        while len(self._players) < len(firsts):
+            self._players.append(Player(self._original, self._rng, self._log))
+        players = self._players[: len(firsts)]
+        seeds = random_keys(np.random.default_rng([self._seed, first, 2]), len(firsts)) // 2
+        for player, path, seed in zip(players, firsts, seeds.tolist(), strict=True):
+            player.reset(seed, range(path, min(path + self._slots, count)))
+        if isinstance(self._policy, Actor):
+            self._policy.forget()
+        while any(player.paths for player in players):
+            if getattr(self._policy, "memory", None) is None:  # else the batch must keep its rows
+                players = [player for player in players if player.paths]
+            actions = self._actions(players)
+            for index, player in enumerate(players):
+                if player.paths:
+                    player.step(actions[index * self._slots : (index + 1) * self._slots])
+            if self._log:
+                paths, clocks, taken, rewards, *levels = map(np.array, zip(*self._log, strict=True))
+                self._log.clear()
+                yield Moves(paths, clocks, np.column_stack(levels), taken, rewards)
+
+    def _actions(self, players: list[Player]) -> Any:
+        if not isinstance(self._policy, Actor):
+            return self._on_states(
+                self._policy, np.array([r for p in players for r in p.positions()])
+            )
+        observations = [row for player in players for row in player.observations]
+        masks = None
+        if self._policy.takes_masks:
+            masks = np.array([mask for player in players for mask in player.masks()])
+        actions = np.asarray(self._policy.act(stack(observations), masks))
+        if actions.shape[:1] != (len(observations),):
+            raise ValueError(
+                f"the policy gave actions of shape {actions.shape} for {len(observations)} "
+                "observations; predict gets a batch. For one at a time, pass a plain function"
+            )
+        return _fitted(actions, self._original.action_space)
+
+    def _on_states(self, choose: StatePolicy, positions: Ints) -> Ints:
+        periods = np.minimum(positions[:, 0], self._original.problem.periods - 1)
+        actions = np.empty(len(positions), np.int64)
+        for t in set(periods.tolist()):
+            actions[periods == t] = choose(t, positions[periods == t, 1:])
+        return actions
+
+
+def _fitted(actions: Any, space: gym.Space[Any]) -> Any:
+    if isinstance(space, gym.spaces.Discrete):
+        return wholes("the policy's actions", actions).reshape(len(actions))
+    return actions

@@ -1,0 +1,119 @@
+"""An environment of ours taken apart: its wrappers, its batch and the environments in that."""
+
+import functools
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from agents.files.identity import describe, difference
+from agents.scoring.batches import each_array
+from agents.scoring.copies import Snapshot, pack, unpack
+from agents.scoring.layers import Effect, effect_of, freeze_statistics, step_limit
+from agents.targets import call_each, is_remote, layers_of
+from madp_gym import Problem, ProblemEnv, ProblemVectorEnv
+
+
+class Stack:
+    """Each list of layers runs from the outermost in.
+
+    Attributes:
+        outer: The wrappers around the batch; none for a single environment.
+        batch: The vector environment under those, or None.
+        chains: For each environment in the batch, its wrappers and then itself. One that is in a
+            worker is a copy. Our own vector environment has no chains.
+        cores: The `ProblemEnv`s at the bottom, or the one `ProblemVectorEnv`.
+    """
+
+    def __init__(self, env: Any, problem: Problem) -> None:
+        self.env, self.problem = env, problem
+        *self.outer, self.batch = layers_of(env)
+        members = []
+        if isinstance(env, gym.Env):
+            self.outer, self.batch, members = [], None, [env]
+        elif is_remote(self.batch):
+            packed = call_each(self.batch, "call_with_wrappers", _pack_with_description)
+            for description, _ in packed:
+                self._require_same_problem(description)
+            members = [unpack(data, problem) for _, data in packed]
+            if not isinstance(self.batch, gym.vector.VectorEnv):
+                _require_declared_types(unpack(packed[0][1], problem))
+        elif isinstance(self.batch, gym.vector.VectorEnv) or hasattr(self.batch, "step_wait"):
+            members = getattr(self.batch, "envs", [])
+        self.chains = [layers_of(member) for member in members]
+        self.cores: list[Any] = [chain[-1] for chain in self.chains] or [
+            getattr(self.batch, "vector", self.batch)
+        ]
+        if not all(isinstance(core, ProblemEnv | ProblemVectorEnv) for core in self.cores):
+            raise TypeError(
+                f"cannot tell what a policy sees in a {type(self.cores[0]).__name__}; pass the "
+                "Gymnasium or Stable-Baselines3 environment, with its wrappers"
+            )
+
+    def check_that_copies_agree(self) -> None:
+        for core in self.cores:
+            recipe = core.problem.recipe
+            if core.problem is self.problem or (recipe and repr(recipe) == self._registered):
+                continue
+            self._require_same_problem(describe(core.problem))
+
+    @functools.cached_property
+    def _registered(self) -> str | None:
+        """The recipe as text, if it is an id with plain keywords, which text tells in full."""
+        keywords = self.problem.recipe[1] if self.problem.recipe else {}
+        is_plain = all(isinstance(value, int | float | str) for value in keywords.values())
+        return repr(self.problem.recipe) if "id" in keywords and is_plain else None
+
+    def _require_same_problem(self, description: dict[str, Any]) -> None:
+        if description != describe(self.problem) and (why := difference(description, self.problem)):
+            raise ValueError(f"the batch holds different problems ({why}); score each one apart")
+
+    @property
+    def layers(self) -> list[Any]:
+        batch = [] if self.batch is None else [self.batch]
+        return [*self.outer, *batch, *(layer for chain in self.chains for layer in chain)]
+
+    @property
+    def action_space(self) -> gym.Space[Any]:
+        """Of one environment, as the outermost wrapper takes them."""
+        is_vector = isinstance(self.env, gym.vector.VectorEnv)
+        return self.env.single_action_space if is_vector else self.env.action_space
+
+    @property
+    def limit(self) -> int | None:
+        """The steps after which a `TimeLimit` cuts an episode that would otherwise go on."""
+        limit, problem = step_limit(self.layers), self.problem
+        is_open = problem.criterion in ("total", "average")
+        return limit if limit and (is_open or limit < problem.episode_length) else None
+
+    def having(self, *effects: Effect) -> list[Any]:
+        return [layer for layer in self.layers if effect_of(layer) in effects]
+
+    @functools.cached_property
+    def snapshot(self) -> Snapshot:
+        members = [] if self.batch is None else [chain[0] for chain in self.chains]
+        return Snapshot(self.env, batch=self.batch, members=members)
+
+    def copy(self, rng: np.random.Generator) -> "Stack":
+        """A copy in this process, whose running statistics stay as they are now."""
+        copy = Stack(self.snapshot.copy(rng), self.problem)
+        for layer in copy.layers:
+            freeze_statistics(layer)
+        return copy
+
+
+def _pack_with_description(env: Any) -> tuple[dict[str, Any], bytes | str]:
+    return describe(env.unwrapped.problem), pack(env)
+
+
+def _require_declared_types(env: gym.Env[Any, Any]) -> None:
+    """A SubprocVecEnv passes on what its local stand-in would round to the space's type."""
+
+    def check(space: gym.Space[Any], array: Any) -> None:
+        if np.asarray(array).dtype.kind == "f" and np.dtype(space.dtype).kind != "f":
+            raise ValueError(
+                f"the environment gives fractions where it declares {space}; give the wrapper that "
+                "changes its observations an observation_space"
+            )
+
+    each_array(check, env.observation_space, env.reset(seed=0)[0])
