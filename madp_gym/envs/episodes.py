@@ -1,5 +1,6 @@
 """Some episodes of one problem, stepped together. Both kinds of environment are built on this."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -7,12 +8,14 @@ import numpy as np
 
 from madp_gym.arguments import one_of
 from madp_gym.arraytypes import Ints
+from madp_gym.engine.dynamics import Dynamics
 from madp_gym.engine.keys import subkeys
 from madp_gym.engine.rules.ruleset import TERMINATED, TRUNCATED
 from madp_gym.problem import Problem
 
 # NumPy steps a tabulated problem until that has cost about as much as loading the compiled loop.
 _NUMPY_CALLS, _COPIES_PER_CALL = 2000, 8
+_calls: weakref.WeakKeyDictionary[Dynamics, int] = weakref.WeakKeyDictionary()
 # The uses of an episode's key.
 STEP, NEXT_KEY, START, KEY_AFTER_START = range(4)
 
@@ -35,7 +38,6 @@ class Episodes:
         self.masks = np.ones((count, problem.n_actions), np.uint8)
         for name, array in (arrays or {}).items():
             getattr(self, name)[:] = array
-        self._calls_left = _NUMPY_CALLS if problem.dynamics.table else 0
         self._first_mask: Any = None
         # Take `actions`, which are within the action space, in each episode that is not over.
         self.advance: Callable[[], None] = self._advance
@@ -62,8 +64,9 @@ class Episodes:
         return {name: getattr(self, name) for name in self._ARRAYS}
 
     def _advance(self) -> None:
-        self._calls_left -= 1 + self.count // _COPIES_PER_CALL
-        if self._calls_left < 0:
+        dynamics = self.problem.dynamics
+        _calls[dynamics] = _calls.get(dynamics, 0) + 1 + self.count // _COPIES_PER_CALL
+        if _calls[dynamics] > _NUMPY_CALLS or dynamics.table is None:
             from madp_gym.envs.compiled_steps import stepper
 
             self.advance = stepper(self.problem, self._arrays())

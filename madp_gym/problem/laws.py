@@ -15,7 +15,8 @@ NODES, TAIL = 256, 1e-10
 _MOST_VALUES = 10**6
 # Normal scores beyond this one have a chance of 1e-17.
 _FARTHEST = 8.5
-_POINTS_PER_CELL = 24
+_POINTS_PER_CELL = 16
+_ROUNDED_TAIL = 1e-7
 
 
 class Law(dict[Any, float]):
@@ -29,8 +30,8 @@ def discretize(law: Any, nodes: int = NODES, tail: float = TAIL) -> Law:
 
     Args:
         law: A frozen `scipy.stats` distribution, or a dict.
-        nodes: The values that stand for a continuous law. They keep its mean, variance and
-            skewness, and none has a probability above 2 / nodes.
+        nodes: About how many values stand for a continuous law. They keep its mean, variance
+            and skewness, and none has a probability above 4 / nodes.
         tail: The most probability that is cut from an endless tail of a discrete law. It goes to
             the last value kept.
     """
@@ -117,25 +118,44 @@ def _truncated(law: Any, low: float, high: float, tail: float) -> tuple[list[Any
     return _plain(values), chances
 
 
-@functools.cache
-def _cells(count: int) -> tuple[Floats, Floats, Floats]:
-    """Points to integrate over each cell, [cell, point]: normal scores, their tails, weights.
+def _edges(law: Any, nodes: int) -> Floats:
+    """Where the cells of a continuous law meet, as normal scores.
 
-    The cells are cut as a normal law is best quantised: narrower in probability toward the ends.
+    They are cut as a normal law is best quantised: narrower in probability toward the ends. Then,
+    if there are few enough, each multiple of 1/2 takes the place of the nearest edge, so that a
+    model that rounds the event gets exact probabilities.
     """
-    from scipy.special import ndtr, ndtri
+    from scipy.special import ndtri
 
-    edges = np.clip(3**0.5 * ndtri(np.linspace(0, 1, count + 1)), -_FARTHEST, _FARTHEST)
-    points, weights = np.polynomial.legendre.leggauss(_POINTS_PER_CELL * (1 + 8 // count))
+    lower, upper, _ = _methods(law)
+    edges = np.clip(3**0.5 * ndtri(np.linspace(0, 1, nodes // 2 + 1)), -_FARTHEST, _FARTHEST)
+    first, last = np.ceil(2 * lower(_ROUNDED_TAIL)), np.floor(2 * upper(_ROUNDED_TAIL))
+    if not 0 <= last - first < nodes or len(edges) < 3:
+        return edges
+    halves = ndtri(law.cdf(np.arange(first, last + 1) / 2))
+    nearest = 1 + np.abs(edges[1:-1] - halves[:, None]).argmin(axis=1)
+    return np.union1d(np.delete(edges, nearest), halves[np.abs(halves) < _FARTHEST])
+
+
+def _cells(edges: Floats) -> tuple[Floats, Floats, Floats]:
+    """Points to integrate over each cell, [cell, point]: normal scores, their tails, weights."""
+    from scipy.special import ndtr
+
+    points, weights = _gauss_legendre(_POINTS_PER_CELL * (1 + 8 // len(edges)))
     widths = np.diff(edges)[:, None] / 2
     scores = edges[:-1, None] + widths * (1 + points)
     weights = widths * weights * np.exp(-(scores**2) / 2)
     return scores, ndtr(-np.abs(scores)), weights / weights.sum()
 
 
+@functools.cache
+def _gauss_legendre(count: int) -> tuple[Floats, Floats]:
+    return np.polynomial.legendre.leggauss(count)
+
+
 def _quadrature(law: Any, nodes: int) -> tuple[list[float], Floats]:
     """Gauss's two-point rule in each cell, which keeps that cell's first three moments."""
-    scores, tails, weights = _cells(nodes // 2)
+    scores, tails, weights = _cells(_edges(law, nodes))
     lower, upper, _ = _methods(law)
     values = np.empty(scores.shape)
     values[scores < 0], values[scores >= 0] = lower(tails[scores < 0]), upper(tails[scores >= 0])

@@ -23,6 +23,7 @@ from madp_gym import (
     TooLargeError,
     discretize,
 )
+from madp_gym.envs import episodes
 
 ACTIONS = [(0, 0.0), (1, 0.5), (2, -0.25)]
 DEMANDS = [{0: 0.5, 1: 0.3, 3: 0.2}, {1: 0.9, 2: 0.1}]
@@ -114,7 +115,7 @@ def test_numpy_and_compiled_steps_give_the_same_episodes():
         ProblemVectorEnv(shop(noise=[Shift("stock", [0, -1], [0.6, 0.4])]), 7) for _ in range(2)
     ]
     np.testing.assert_equal(*(env.reset(seed=3) for env in envs))
-    envs[1]._episodes._calls_left = 0
+    episodes._calls[envs[1].problem.dynamics] = 10**9
     for actions in np.random.default_rng(0).integers(3, size=(60, 7)):
         (*ours, info), (*theirs, other) = (env.step(actions) for env in envs)
         np.testing.assert_allclose(np.column_stack(ours), np.column_stack(theirs), rtol=1e-14)
@@ -203,7 +204,16 @@ def test_laws_keep_their_moments(law):
     mean, slack = chances @ values, 2e-3 if isinstance(law, stats.rv_histogram) else 1e-6
     assert mean == pytest.approx(law.mean(), rel=slack, abs=1e-9)
     assert chances @ (values - mean) ** 2 == pytest.approx(law.var(), rel=slack)
-    assert not listed.is_continuous or chances.max() <= 2 / 256
+    assert not listed.is_continuous or chances.max() <= 4 / 256
+
+
+@pytest.mark.parametrize("law", [stats.norm(50, 10), stats.expon(scale=2), stats.uniform(0, 3)])
+def test_a_rounded_event_has_exact_probabilities(law):
+    values, chances = np.array(list(discretize(law).items())).T
+    counts = np.arange(100)
+    for rounding, shift in ((np.rint, 0.5), (np.floor, 1)):
+        found = [chances[rounding(values) <= count].sum() for count in counts]
+        np.testing.assert_allclose(found, law.cdf(counts + shift), atol=2e-7)
 
 
 def test_more_nodes_are_more_accurate_and_heavy_tails_warn():
