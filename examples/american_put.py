@@ -2,7 +2,7 @@
 
 import math
 
-from agents import BackwardDP
+import agents
 from madp_gym import Axis, Problem, Shift
 
 HOLD, EXERCISE = 0, 1
@@ -13,26 +13,21 @@ def problem(steps=100, spot=50.0, strike=50.0, rate=0.10, volatility=0.40, years
     chance_up = (growth - 1 / up) / (up - 1 / up)
 
     def payoff(state):
-        price, is_held = state
-        return max(strike - price, 0.0) * is_held
+        return max(strike - state.price, 0.0)
 
     return Problem(
-        [
-            Axis("price", [spot * up**k for k in range(-steps, steps + 1)], -1),
-            Axis("held", [0, 1], +1),
-        ],
+        [Axis("price", [spot * up**k for k in range(-steps, steps + 1)], -1)],
         horizon=steps,
         actions=["hold", "exercise"],
         reward=lambda t, state, action: payoff(state) if action == EXERCISE else 0.0,
-        post_state=lambda t, state, action: (state[0], state[1] if action == HOLD else 0),
+        ends=lambda t, state, action: action == EXERCISE,
         noise=[Shift("price", [-1, +1], [1 - chance_up, chance_up])],
         terminal=payoff,
         discount=1 / growth,
-        start=(spot, 1),
+        start=spot,
     )
 
 
 if __name__ == "__main__":
     for steps in (5, 30, 50, 100):
-        put = problem(steps)
-        print(steps, "steps:", round(BackwardDP(put).learn().value(0, put.initial_state), 3))
+        print(steps, "steps:", round(agents.solve(problem(steps)).value_of(), 3))

@@ -4,31 +4,26 @@ Its value is not monotone in the stock, although this file declares that it is: 
 finds the counterexample.
 """
 
-from agents import BackwardDP
-from madp_gym import Axis, Problem, Shift
+import agents
+from madp_gym import Axis, Problem
 
 CAPACITY, PRICE = 3, 8
-DEMAND = (0.25, 0.5, 0.25)  # the chances of 0, 1 and 2
 
 
-def reward(t, state, order):
-    stocked = state[0] + order
-    sales = 0.0
-    for demand, chance in enumerate(DEMAND):
-        sales += chance * min(demand, stocked)
-    ordering_cost = 4 + 2 * order if order > 0 else 0
-    return PRICE * sales - ordering_cost - stocked
+def step(t, state, order, demand):
+    stocked = state.stock + order
+    sold, ordering_cost = min(demand, stocked), 4 + 2 * order if order > 0 else 0
+    return stocked - sold, PRICE * sold - ordering_cost - stocked
 
 
 problem = Problem(
     [Axis("stock", range(CAPACITY + 1), +1)],
     horizon=3,
-    actions=CAPACITY + 1,
-    feasible=lambda t, state, order: state[0] + order <= CAPACITY,
-    reward=reward,
-    post_state=lambda t, state, order: state[0] + order,
-    noise=[Shift("stock", [0, -1, -2], DEMAND)],
+    actions=range(CAPACITY + 1),
+    feasible=lambda t, state, order: state.stock + order <= CAPACITY,
+    event={0: 0.25, 1: 0.5, 2: 0.25},
+    step=step,
 )
 
 if __name__ == "__main__":
-    print("V_0 times 16:", 16 * BackwardDP(problem).learn().value_table(0))
+    print("V_0 times 16:", 16 * agents.solve(problem).value_table(0))
