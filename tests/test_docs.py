@@ -123,6 +123,13 @@ def test_each_environments_page_has_its_keywords_and_its_optimum(page, id):
     assert f"| `{id}` | {problem.grid.size:,} | {optimum:.6f} |" in text
 
 
+@pytest.mark.parametrize("id", ["LostSales-L2", "MaxCall-D2", "NetworkRevenue"])
+def test_the_other_environments_page_has_their_keywords(id):
+    text = (ROOT / "docs/other-environments.md").read_text(encoding="utf-8")
+    keywords = inspect.signature(_INSTANCES[id][0]).parameters
+    assert [key for key in keywords if f"`{key}`" not in text] == []
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
