@@ -59,6 +59,8 @@ class Agent(abc.ABC):
     _classes: ClassVar[_Classes] = _Classes()
     # Whether it acts by exact backups of its own state values, as a bound needs.
     backs_up_exactly = False
+    # Whether its values are the optimal ones, and no estimates.
+    is_exact = False
     # The values of `problem.criterion` that it takes.
     criteria: ClassVar[tuple[str, ...]] = tuple(_CRITERIA)
 

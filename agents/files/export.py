@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from agents.files.atomic import check_writable
-from agents.files.readable import Readable
+from agents.files.readable import Readable, carried_out, value_label
 from agents.files.spreadsheet import write_csv
 from madp_gym import TooLargeError
 from madp_gym.memory import format_bytes
@@ -17,16 +17,12 @@ from madp_gym.memory import format_bytes
 _CHUNK = 2**14
 
 
-def value_label(agent: Readable) -> tuple[str, int]:
-    """What to call an agent's values for its user, and the sign that they then take."""
-    return ("estimated_cost", -1) if agent.problem.minimize else ("estimated_value", 1)
-
-
 def export_csv(agent: Readable, path: str | os.PathLike[str], t: int | None = None) -> None:
-    """Write a row for each state of period `t`, or of all periods: its action and its value."""
+    """Write a row for each state of period `t`, or of all: the action carried out, the value."""
     problem = agent.problem
     periods = range(agent.problem.periods) if t is None else [problem.dynamics.check_period(t)]
     check_writable(path)
+    problem.grid.require_numbers()
     n_rows = len(periods) * problem.grid.size
     size, free = n_rows * (25 + 3 * problem.grid.ndim), shutil.disk_usage(Path(path).parent).free
     if size > free:
@@ -34,7 +30,13 @@ def export_csv(agent: Readable, path: str | os.PathLike[str], t: int | None = No
             f"a table of {n_rows:,} rows needs about {format_bytes(size)} of disk, and "
             f"{format_bytes(free)} is free; export one period, or plot a slice"
         )
-    header = ["t", *problem.grid.names, "action", "action_name", value_label(agent)[0]]
+    header = [
+        "t",
+        *problem.grid.names,
+        "action",
+        "action_name",
+        value_label(agent)[0].replace(" ", "_"),
+    ]
     write_csv(path, header, (row for t in periods for row in _rows(agent, t)))
 
 
@@ -45,7 +47,7 @@ def _rows(agent: Readable, t: int) -> Iterator[tuple[Any, ...]]:
     for first in range(0, grid.size, _CHUNK):
         states = grid.states(np.arange(first, min(first + _CHUNK, grid.size)))
         levels = [axis.values[states[:, k]].tolist() for k, axis in enumerate(grid.axes)]
-        actions = agent.actions_at(t, states).tolist()
+        actions = carried_out(agent, t, states).tolist()
         values = (
             (sign * agent.values_at(t, states) + 0.0).tolist() if has_values else [""] * len(states)
         )

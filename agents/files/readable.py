@@ -9,5 +9,19 @@ from madp_gym.arraytypes import Floats, Ints
 class Readable(Protocol):
     problem: Problem
 
+    @property
+    def is_exact(self) -> bool: ...
     def actions_at(self, t: int, states: Any) -> Ints: ...
     def values_at(self, t: int, states: Any) -> Floats: ...
+
+
+def value_label(agent: Readable) -> tuple[str, int]:
+    """What to call an agent's values for its user, and the sign that they then take."""
+    words = ["estimated"] * (not agent.is_exact) + ["relative"] * agent.problem.average
+    word, sign = ("cost", -1) if agent.problem.minimize else ("value", 1)
+    return " ".join([*words, word]), sign
+
+
+def carried_out(agent: Readable, t: int, states: Ints) -> Ints:
+    """What happens in each state: the agent's action, unless the problem overrides it."""
+    return agent.problem.dynamics.carried_out(t, states, agent.actions_at(t, states))

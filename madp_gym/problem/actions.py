@@ -58,6 +58,20 @@ class Actions:
         """The action in natural units: its name, or else its value."""
         return self.names[index] if self.names else self.arguments[index]
 
+    @functools.cached_property
+    def amounts(self) -> dict[str, Any]:
+        """The numbers that make up each action, by name. It is empty where actions are words."""
+        if not self.names:
+            columns = np.array(self.arguments).reshape(self.count, -1).T
+            keys = [f"action[{k}]" for k in range(len(columns))] if len(columns) > 1 else ["action"]
+            return dict(zip(getattr(self.arguments[0], "_fields", keys), columns, strict=True))
+        try:
+            rows = list(map(_named_numbers, self.names))
+            found = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+        except (ValueError, KeyError):
+            return {}
+        return found if len(set(zip(*found.values(), strict=True))) == self.count else {}
+
     def index(self, key: Any, what: str) -> int:
         """The action that a key of a dict means: its value or index, or its name."""
         if not self.has_values and not isinstance(key, str):
@@ -96,3 +110,9 @@ def _checked_values(listed: list[Any]) -> list[Any]:
     if times > 1:
         raise ValueError(f"actions lists {commonest} {times} times; list each once")
     return values
+
+
+def _named_numbers(name: str) -> dict[str, float]:
+    """{"ed": 1, "rd": 0} for the name "ed=1 rd=0", and {"action": 3} for "+3"."""
+    pairs = (word.rpartition("=") for word in name.split())
+    return {key or "action": float(number) for key, _, number in pairs}

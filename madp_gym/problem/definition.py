@@ -251,6 +251,11 @@ class Problem:
         """The action in natural units: its name if it has one, or else its value."""
         return self._actions.label(self.check_action(action))
 
+    @property
+    def action_amounts(self) -> dict[str, Any]:
+        """For pictures: an array over the actions for each number that they are made of."""
+        return self._actions.amounts
+
     def feasible_actions(self, t: int, state: Any) -> NDArray[np.int64]:
         states = self.grid.check_state(state)[None]
         return np.flatnonzero(self.dynamics.feasible(t, states)[0])
