@@ -4,7 +4,7 @@ import argparse
 import platform
 import sys
 
-from benchmarks import environments, exact, learners, peers, start_up
+from benchmarks import environments, exact, learners, peers, start_up, textbook
 from madp_gym.engine.threads import thread_count
 
 SECTIONS = {
@@ -12,6 +12,7 @@ SECTIONS = {
     "scaling": exact.scaling,
     "peers": peers.compare,
     "own": exact.own_problems,
+    "textbook": textbook.against_hand_written,
     "learners": learners.against_exact,
     "growth": learners.growth,
     "paths": learners.hot_paths,

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 import madp_gym
-from benchmarks.harness import Row, seconds, versus
+from benchmarks.harness import Row, duration, seconds, versus
 
 _IDS = ("OptimalStopping-R4", "EnergyStorage-S1", "GlycemicControl-G1")
 
@@ -54,5 +54,10 @@ def stepping() -> Iterator[Row]:
     for id in _IDS:
         times = versus(_vector(id, "sync"), _vector(id, None))
         yield Row(f"1,024 copies of {id}: SyncVectorEnv / ours", *times, at_least=50)
+    drawn = gym.make("EnergyStorage-S1", render_mode="rgb_array")
+    drawn.reset(seed=0)
+    for _ in range(20):
+        drawn.step(0)
+    yield Row("a picture of 20 steps of EnergyStorage-S1", duration(seconds(drawn.render, 10)))
     most = np.max([_bytes_to_make(id) for id in madp_gym.IDS])
     yield Row("the most memory that gym.make takes for any id", f"{most / 1e6:.1f} MB")

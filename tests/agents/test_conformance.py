@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import binom
 
 import agents
 from agents import API, AVI, KBRL, BackwardDP, FittedMonotoneADP, MonotoneADP, QLearning
-from madp_gym import ProblemEnv, from_arrays
+from madp_gym import Axis, Move, Problem, ProblemEnv, from_arrays
 
 AGENTS = {
     "dp": (BackwardDP, {}),
@@ -141,3 +142,49 @@ def test_every_agent_copes_with_any_small_model(shape, horizon, seed):
         assert value <= optimum + 1e-9 * abs(optimum)
         if cls is FittedMonotoneADP and not any(layout["monotone"]) and n_states < 5:
             assert value == pytest.approx(optimum)
+
+
+def sell(t, state, action, event):
+    sold = min(state.stock, event[0] * action[0])
+    following = state.stock - sold, state.mood + action[1] * event[1]
+    return following, sold * (1 + state.mood), event[0] == 2 and action[0] == 2
+
+
+def textbook(**criterion):
+    """Every new form at once: events, tuple actions, interpolation, endings and random starts."""
+    return Problem(
+        [Axis("stock", range(5), +1), Axis("mood", [0, 0.5, 1], +1, interpolate=True)],
+        actions=[(0, 0.3), (1, 0.0), (2, -0.2)],
+        step=sell,
+        event=(binom(2, 0.5), {1: 0.5, 2: 0.5}),
+        ends=lambda t, state, action: state.stock == 0,
+        noise=[Move("mood", lambda mood, e: mood * e, {1: 0.8, 0.5: 0.2})],
+        start={(4, 0.2): 0.6, (2, 1): 0.4},
+        **criterion,
+    )
+
+
+@pytest.mark.filterwarnings("ignore::madp_gym.ConvergenceWarning")
+@pytest.mark.parametrize("name", AGENTS)
+@pytest.mark.parametrize(
+    "criterion",
+    [{"horizon": 4, "terminal": lambda s: 0.3 * s.stock}, {"horizon": None, "discount": 0.8}],
+    ids=["finite", "discounted"],
+)
+def test_every_agent_and_scorer_takes_the_textbook_form(name, criterion, tmp_path):
+    (cls, settings), problem = AGENTS[name], textbook(**criterion)
+    if problem.criterion not in cls.criteria:
+        with pytest.raises(ValueError, match="needs .*; use .*PolicyIteration|BackwardDP"):
+            cls(problem, **settings)
+        return
+    agent, optimum = cls(problem, **settings).learn(), agents.solve(problem).value_of()
+    value, played = (
+        agents.exact_policy_value(agent, problem),
+        agents.evaluate_policy(agent, problem),
+    )
+    assert 0.9 * optimum <= value <= optimum + 1e-9
+    assert abs(played.mean - value) < 4 * played.stderr
+    assert agent.choose((3, 0.4)) in [problem.action_value(action) for action in range(3)]
+    agent.save(tmp_path / "agent")
+    twin = agents.load(tmp_path / "agent", textbook(**criterion))
+    np.testing.assert_array_equal(twin.policy_table(0), agent.policy_table(0))
