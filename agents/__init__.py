@@ -28,6 +28,7 @@ from madp_gym.moved import forward
 
 if TYPE_CHECKING:
     from agents.learners.api import API
+    from agents.learners.auto import AutoADP
     from agents.learners.fitted import FittedMonotoneADP
     from agents.learners.kbrl import KBRL
     from agents.learners.monotone_adp import AVI, MonotoneADP
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
 _LAZY = {
     "API": "learners.api",
     "AVI": "learners.monotone_adp",
+    "AutoADP": "learners.auto",
     "FittedMonotoneADP": "learners.fitted",
     "KBRL": "learners.kbrl",
     "MonotoneADP": "learners.monotone_adp",
@@ -55,6 +57,7 @@ __all__ = [
     "AVI",
     "KBRL",
     "Agent",
+    "AutoADP",
     "BackwardDP",
     "Batched",
     "Callback",

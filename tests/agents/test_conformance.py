@@ -25,6 +25,7 @@ AGENTS = {
     "kbrl": (KBRL, {}),
     "api": (API, {"paths": 40}),
     "fitted": (FittedMonotoneADP, {}),
+    "auto": (agents.AutoADP, {}),
 }
 
 
