@@ -13,6 +13,10 @@ class SlowRulesWarning(UserWarning):
     """A problem's functions run as plain Python because numba cannot compile them."""
 
 
+class UnfrozenWarning(UserWarning):
+    """A problem's functions read something that could not be copied when the problem was made."""
+
+
 class ConvergenceWarning(UserWarning):
     """An iterative solver stopped before it reached its tolerance."""
 

@@ -1,5 +1,6 @@
 """A sequential decision problem, written once as a few plain functions."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
@@ -14,7 +15,9 @@ from madp_gym.engine.backend import Definition
 from madp_gym.engine.dynamics import Dynamics
 from madp_gym.engine.events import MOST_EVENTS
 from madp_gym.engine.matrices import whole_matrix
+from madp_gym.engine.rules.names import knowing_names
 from madp_gym.engine.rules.ruleset import Rules
+from madp_gym.engine.rules.snapshot import Snapshot
 from madp_gym.engine.table.layout import Table
 from madp_gym.errors import TooLargeError
 from madp_gym.problem.actions import Actions
@@ -124,19 +127,18 @@ class Problem:
         self._actions, starts = Actions(actions), read_starts(start, self.grid)
         self.n_actions, self.action_names = self._actions.count, self._actions.names
         self.initial_state: State = tuple(starts.states[0].tolist())
-        if isinstance(actions, Iterator):
-            self._arguments["actions"] = [self.action_label(a) for a in range(self.n_actions)]
         if isinstance(noise, Iterator):
             self._arguments["noise"] = list(noise)
         self._check_rules()
         self._check_criterion()
+        self._freeze()
         rules = self._rules()
         self._n_events = rules.events.most if rules.events else 1
         self.has_kernel = not rules.only_simulates and self._n_events <= MOST_EVENTS
         self.dynamics = Dynamics(
             Definition(
                 rules,
-                read_noise(self._arguments["noise"], self.grid, self.periods, self._actions),
+                read_noise(self._chance("noise"), self.grid, self.periods, self._actions),
                 starts,
                 self.horizon,
                 self.discount,
@@ -154,6 +156,20 @@ class Problem:
             given["simulate"] and not (given["step"] or given["post_state"] or given["noise"])
         )
 
+    def _freeze(self) -> None:
+        """Put copies in place of the arguments, so that later changes reach no solver or pickle."""
+        given = self._arguments
+        snapshot = Snapshot({name: given[name] for name in _PARAMETERS})
+        given |= snapshot.rules | {"start": copy.deepcopy(given["start"])}
+        if not isinstance(given["actions"], int | range):
+            given["actions"] = [self.action_label(a) for a in range(self.n_actions)]
+        may_compare = snapshot.has_text and not self._actions.has_values
+        self._comparable_names = (self.action_names or ()) if may_compare else None
+
+    def _chance(self, name: str) -> Any:
+        given, names = self._arguments[name], self._comparable_names
+        return knowing_names(given, names, 1) if is_rule(given) and names is not None else given
+
     def _rules(self) -> Rules:
         given, actions = self._arguments, self._actions
         own = set(_PARAMETERS) - {"reward", "cost", "noise", "event"}
@@ -162,11 +178,12 @@ class Problem:
             self.n_actions,
             actions.arguments,
             has_action_values=actions.has_values,
+            action_names=self._comparable_names,
             sign=-1.0 if self.minimize else 1.0,
             may_end=not self.average,
             only_simulates=self._only_simulates,
             reward=given["cost"] or given["reward"],
-            events=given["step"] and read_events(given["event"], self.periods, actions),
+            events=given["step"] and read_events(self._chance("event"), self.periods, actions),
             **{name: given[name] for name in own},
         )
 

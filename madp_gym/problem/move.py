@@ -14,6 +14,7 @@ import scipy.sparse
 from madp_gym.arguments import brief, check_signature
 from madp_gym.arraytypes import Floats
 from madp_gym.engine.events import MOST_EVENTS
+from madp_gym.engine.rules.snapshot import Snapshot
 from madp_gym.errors import ProblemError, TooLargeError
 from madp_gym.memory import require_memory
 from madp_gym.problem.events import read_law
@@ -35,8 +36,9 @@ class Move(Factor):
 
     def __init__(self, axis: str, step: Callable[[Any, Any], Any], event: Any) -> None:
         check_signature("the step of a Move", step, "value, event")
-        self.axes, self.step, self.event = (axis,), step, event
-        law, self._is_continuous = read_law(event)
+        self.axes = (axis,)
+        self.step, self.event = Snapshot({"step": step, "event": event}).rules.values()
+        law, self._is_continuous = read_law(self.event)
         if law.count > MOST_EVENTS:
             raise TooLargeError(f"the Move on {axis} has {law.count:,} events; use fewer laws")
         chances, self._events = zip(*law, strict=True)

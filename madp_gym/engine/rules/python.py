@@ -39,7 +39,7 @@ class PythonRules:
         encode: Callable[[tuple[int, ...]], Any] = tuple,
         known: dict[Any, Any] | None = None,
     ) -> None:
-        self.rules, self._encode, self._known = rules, encode, known or {}
+        self.rules, self._encode, self._known = rules.for_python, encode, known or {}
         self._arguments, self._values = rules.action_arguments, [a.values for a in rules.grid.axes]
         self._bits = np.random.PCG64(0)
         self._rng = np.random.Generator(self._bits)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from madp_gym.engine.events import MOST_EVENTS, Events
+from madp_gym.engine.rules.names import knowing_names
 from madp_gym.engine.space import Grid
 
 GOES_ON, TERMINATED, TRUNCATED = 0, 1, 2
@@ -21,6 +22,8 @@ TIE = 1e-12
 # A computed action this close to a listed one, relative to its size, is that action.
 ACTION_TOLERANCE = 1e-9
 
+_TAKING_ACTIONS = "reward post_state step ends feasible override repair simulate".split()  # noqa: SIM905
+
 
 @dataclasses.dataclass(frozen=True)
 class Rules:
@@ -31,6 +34,8 @@ class Rules:
     # What the rules get for each action: its index, or with `has_action_values` its value.
     action_arguments: Sequence[Any]
     has_action_values: bool = False
+    # None unless the rules hold text, with which they might compare an action's index.
+    action_names: Sequence[str] | None = None
     sign: float = 1.0
     may_end: bool = True
     only_simulates: bool = False
@@ -49,8 +54,20 @@ class Rules:
 
     @functools.cached_property
     def yields_outcomes(self) -> bool:
-        function: Any = getattr(self.post_state, "py_func", self.post_state)
-        return any(map(inspect.isgeneratorfunction, (function, type(function).__call__)))
+        function: Any = self.post_state
+        candidates = function, type(function).__call__, getattr(function, "__wrapped__", None)
+        return any(map(inspect.isgeneratorfunction, candidates))
+
+    @functools.cached_property
+    def for_python(self) -> "Rules":
+        """The rules as plain Python calls them."""
+        if self.action_names is None:
+            return self
+        given = {name: getattr(self, name) for name in _TAKING_ACTIONS if getattr(self, name)}
+        wrapped = {name: knowing_names(rule, self.action_names) for name, rule in given.items()}
+        rules = dataclasses.replace(self, action_names=None, **wrapped)
+        vars(rules)["yields_outcomes"] = self.yields_outcomes
+        return rules
 
     @functools.cached_property
     def n_corners(self) -> int:

@@ -1,0 +1,105 @@
+"""The pieces of a snapshot that are not plain copies, and the policy for libraries' objects."""
+
+import functools
+import io
+from collections.abc import Iterator
+from typing import Any
+
+# Libraries' objects that hold data, and are copied whole.
+_COPIED = "pandas.", "polars.", "xarray.", "scipy.sparse.", "scipy.interpolate.", "numpy.", "array."
+_COPIED += "builtins.bytearray", "torch.Tensor"
+# Those that never change, or whose changes do not reach a rule's result.
+_HARMLESS = "scipy.stats.", "fractions.", "decimal.", "datetime.", "pathlib.", "re.", "typing."
+_HARMLESS += "logging.", "_thread.", "threading.", "tqdm.", "operator.", "madp_gym.", "builtins."
+_HARMLESS += "numpy.ufunc", "numpy._ArrayFunctionDispatcher", "numpy.dtypes.", "dataclasses."
+_HARMLESS += (
+    "_collections._tuplegetter",
+    "numba.",
+    "types.Generic",
+    "types.Union",
+    "_abc.",
+    "gymnasium.spaces.",
+)
+# Those that are meant to change as they are used.
+_STREAMS = "numpy.random.", "random.", "gymnasium.core.Env", "queue."
+
+
+def treatment(value: object) -> str:
+    """What a snapshot does with a library's object: "copy", "keep", "stream" or "unknown"."""
+    kinds = [f"{kind.__module__}.{kind.__name__}" for kind in type(value).__mro__[:-1]]
+    if isinstance(value, io.IOBase):
+        return "keep"
+    if isinstance(value, Iterator) or any(kind.startswith(_STREAMS) for kind in kinds):
+        return "stream"
+    if not kinds or kinds[0].startswith(_HARMLESS):
+        return "keep"
+    return "copy" if kinds[0].startswith(_COPIED) else "unknown"
+
+
+class FrozenModule:
+    """The attributes that rules read from one of the user's modules.
+
+    It is no real module, since that would be pickled by its name alone.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.__name__ = name
+
+    def __getattr__(self, name: str) -> Any:
+        module = vars(self).get("__name__")
+        raise AttributeError(f"module {module!r} had no {name!r} when the Problem was made")
+
+
+class Memoised:
+    """`functools.lru_cache`, but pickled by value rather than by name."""
+
+    __wrapped__: Any
+
+    def __init__(self, options: Any) -> None:
+        self._options = options
+
+    def cache_parameters(self) -> Any:
+        return self._options
+
+    @functools.cached_property
+    def _cached(self) -> Any:
+        return functools.lru_cache(**self._options)(self.__wrapped__)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self._cached(*arguments, **keywords)
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        return self if instance is None else functools.partial(self, instance)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_options": self._options, "__wrapped__": self.__wrapped__}
+
+
+class PartlyLive(dict[str, Any]):
+    """A function's frozen globals, with the live ones behind them."""
+
+    def __init__(self, live: dict[str, Any]) -> None:
+        self._live = live
+
+    def __missing__(self, name: str) -> Any:
+        return self._live[name]
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or name in self._live
+
+
+def forwarding(kind: type, original: object, names: set[str]) -> type:
+    """A subclass whose instances keep these attributes in `original`."""
+
+    def forward(name: str) -> property:
+        return property(*(functools.partial(use, original, name) for use in (_get, _set)))
+
+    return type(kind.__name__, (kind,), {"__slots__": ()} | {name: forward(name) for name in names})
+
+
+def _get(original: object, name: str, copy: object) -> Any:
+    return getattr(original, name)
+
+
+def _set(original: object, name: str, copy: object, value: object) -> None:
+    setattr(original, name, value)
