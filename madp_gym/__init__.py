@@ -24,6 +24,7 @@ from madp_gym.problem.noise import AxisMatrix, Shift, Stencil
 from madp_gym.registry import IDS, make_problem, register_all
 from madp_gym.sources.arrays import from_arrays
 from madp_gym.sources.played import from_env
+from madp_gym.sources.table import from_table
 from madp_gym.sources.toy_text import from_toy_text
 
 __version__ = "0.1.0"
@@ -53,6 +54,7 @@ __all__ = [
     "discretize",
     "from_arrays",
     "from_env",
+    "from_table",
     "from_toy_text",
     "make_problem",
 ]

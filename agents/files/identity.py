@@ -10,6 +10,7 @@ import weakref
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from madp_gym import Problem, make_problem
 
@@ -46,8 +47,12 @@ def _checksums(problem: Problem) -> list[float]:
     if table is None:
         return []
     terminal = np.zeros(1) if table.terminal is None else table.terminal
-    arrays = table.rewards, terminal, table.weights, table.targets
-    return list(map(_mix, arrays))
+    shape = table.rewards.size, problem.grid.size
+    moves = scipy.sparse.csr_array(
+        (table.weights, table.targets, table.row_start), shape, copy=True
+    )
+    moves.sum_duplicates()  # outcomes that differ only in what they pay count as one
+    return list(map(_mix, (table.rewards, terminal, moves.data, moves.indices)))
 
 
 def _sums(problem: Problem) -> dict[str, Any]:

@@ -1,43 +1,184 @@
 """Problems read from the `P` table of a Gymnasium toy-text environment."""
 
+import dataclasses
+import functools
+import numbers
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
-import scipy.sparse
 
-from madp_gym.arguments import whole
+from madp_gym.arguments import PROBABILITY_TOLERANCE, brief, distribution, number
+from madp_gym.engine.table.layout import Table
+from madp_gym.errors import ProblemError
 from madp_gym.problem import Problem
-from madp_gym.sources.arrays import from_arrays
+from madp_gym.problem.grid import Axis, Grid
+from madp_gym.sources.listed import Listing, TableProblem
+from madp_gym.sources.toy_keys import Keys, ToyObservations, plain
+from madp_gym.sources.toy_trial import Trial, layers, twin
 
 
-def from_toy_text(env: Any, *, horizon: int | None, discount: float = 1.0) -> Problem:
-    """The problem in `env.unwrapped.P`, such as FrozenLake's or Taxi's.
+def from_toy_text(
+    env: Any, *, horizon: int | None, discount: float = 1.0, start: Any = None
+) -> Problem:
+    """The problem in a table `P[state][action] = [(probability, next, reward, terminated), ...]`.
 
-    States keep their numbers. One more is added at the end: a terminated transition leads
-    there, and nothing is earned afterwards. The initial state is the most likely start.
+    `env` is such a table, or has one as `P` on itself or under its wrappers. States keep their
+    numbers or names, and one more is added at the end, where terminated transitions lead.
+    Reward wrappers are applied. A copy of the environment is then played for some steps, and a
+    warning tells where it departs from the table.
+
+    `start` is a state or `{state: probability}`; by default the environment's own starts.
     """
-    core = getattr(env, "unwrapped", env)
-    table = getattr(core, "P", None)
-    if table is None or hasattr(core, "problem"):
+    model, name = _find_table(env), _name(env)
+    rows = {state: _items(f"P[{brief(state)}]", row) for state, row in _items("P", model).items()}
+    keys = Keys(list(rows), list(dict.fromkeys(a for row in rows.values() for a in row)))
+    played = twin(env, model) if isinstance(env, gym.Env) else None
+    table = _listing(rows, keys, _reward_rule(played)).table(keys.end + 1, keys.n_actions)
+    starts = _own_starts(env, keys) if start is None else _given_starts(start, keys)
+    if played is not None:
+        trial = Trial(played, table, keys)
+        departure = trial.departure(starts if start is None else None)
+        if starts is None and trial.starts:
+            starts = {state: n / trial.starts.total() for state, n in trial.starts.items()}
+            if len(starts) > 1 and not departure:
+                departure = (
+                    f"it has no initial_state_distrib, so its starts are estimated from "
+                    f"{trial.starts.total():,} resets. Pass start= to give them exactly"
+                )
+        if departure:
+            warnings.warn(f"{name} is not all in its table P: {departure}", stacklevel=2)
+    if getattr(getattr(env, "observation_space", None), "shape", None) == (2,):
+        advice = "predict reads an array of two as [t, state], so give it tuple(observation)"
+        warnings.warn(f"{name} observes arrays of two numbers; {advice}", stacklevel=2)
+    levels = keys.axis.values.tolist()
+    start = {(levels[state],): chance for state, chance in (starts or {0: 1.0}).items()}
+    return ToyTextProblem(keys, table, horizon=horizon, discount=discount, start=start, name=name)
+
+
+class ToyTextProblem(TableProblem):
+    """Its lists of transitions show an ending as a move to the last state, so they sum to 1."""
+
+    def __init__(self, keys: Keys, table: Table, **options: Any) -> None:
+        super().__init__(Grid([keys.axis]), table, keys.action_labels, **options)
+        self.own_observations = ToyObservations(self.grid, self.horizon, keys)
+        self.recipe = ToyTextProblem, {"keys": keys, "table": table, **options}
+
+    @functools.cached_property
+    def _absorbing(self) -> Problem:
+        assert self._table is not None
+        table = dataclasses.replace(self._table, ends=None)
+        grid = Grid([Axis("state", range(self.grid.size))])
+        return TableProblem(grid, table, horizon=self.periods, discount=1)
+
+    def transitions(self, t: int, state: Any, action: int) -> Any:
+        return self._absorbing.transitions(self.dynamics.check_period(t), state, action)
+
+    def expectation(self, t: int, values: Any, state: Any, action: int) -> float:
+        return self._absorbing.expectation(self.dynamics.check_period(t), values, state, action)
+
+    def to_sparse(self, t: int = 0) -> tuple[Any, Any, Any, Any]:
+        return self._absorbing.to_sparse(self.dynamics.check_period(t))
+
+
+def _find_table(env: Any) -> Any:
+    if isinstance(env, Mapping | list | tuple):
+        return env
+    found = [layer.P for layer in layers(env) if getattr(layer, "P", None) is not None]
+    if not found or isinstance(getattr(layers(env)[-1], "problem", None), Problem):
         raise TypeError(
-            f"{env} is no toy-text environment with a P table. Use from_env for other Gymnasium "
-            "environments, and env.unwrapped.problem for ours"
+            f"{brief(env)} is no toy-text environment with a P table. Use from_env for other "
+            "Gymnasium environments, and env.unwrapped.problem for ours"
         )
-    over, n_actions = len(table), max(len(table[state]) for state in range(len(table)))
-    rewards = np.zeros((over + 1, n_actions))
-    entries = [(1.0, over * n_actions + action, over) for action in range(n_actions)]
-    for state, action in np.ndindex(over, n_actions):
-        for probability, following, reward, terminated in table[state][action]:
-            following = whole(f"a next state in P[{state}][{action}]", following, 0, over - 1)
-            rewards[state, action] += probability * reward
-            entries.append(
-                (probability, state * n_actions + action, over if terminated else following)
-            )
-    weights, rows, columns = zip(*entries, strict=True)
-    transitions = scipy.sparse.coo_array((weights, (rows, columns)), (rewards.size, over + 1))
-    start = int(np.argmax(getattr(core, "initial_state_distrib", 0)))
-    problem = from_arrays(
-        rewards, transitions, horizon=horizon, discount=discount, initial_state=start
-    )
-    problem.name = getattr(getattr(env, "spec", None), "id", type(core).__name__)
-    return problem
+    return found[0]
+
+
+def _name(env: Any) -> str:
+    if isinstance(env, Mapping | list | tuple):
+        return "table"
+    return getattr(getattr(layers(env)[-1], "spec", None), "id", type(layers(env)[-1]).__name__)
+
+
+def _items(name: str, given: Any) -> dict[Any, Any]:
+    if isinstance(given, Mapping):
+        return {plain(key): value for key, value in given.items()}
+    if isinstance(given, str) or not isinstance(given, Sequence | np.ndarray):
+        raise ProblemError(f"{name} must be a dict or a list, got {brief(given)}")
+    return dict(enumerate(given))
+
+
+def _reward_rule(env: Any) -> Callable[[float], float]:
+    """What the reward wrappers above the table make of a reward."""
+    above = []
+    for layer in layers(env):
+        if getattr(layer, "P", None) is not None:
+            break
+        above += [layer] * isinstance(layer, gym.RewardWrapper)
+
+    @functools.cache
+    def rule(reward: float) -> float:
+        try:
+            return float(functools.reduce(lambda r, layer: layer.reward(r), above[::-1], reward))
+        except (AttributeError, LookupError, TypeError):
+            return reward  # the wrapper needs a running episode, so the trial reports it
+
+    return rule
+
+
+def _listing(rows: dict[Any, dict[Any, Any]], keys: Keys, pay: Callable[[float], float]) -> Listing:
+    resting = {state for state, row in rows.items() if not row}
+    entries = [(keys.end, action, keys.end, 1.0, 0.0, True) for action in range(keys.n_actions)]
+    for state, row in rows.items():
+        for action, outcomes in row.items():
+            try:
+                listed = [_outcome(each, keys, resting, pay) for each in outcomes]
+                total = sum(outcome[1] for outcome in listed)
+                if listed and abs(total - 1) > PROBABILITY_TOLERANCE:
+                    raise ValueError(f"the probabilities sum to {total:.8g}, not 1")
+            except (TypeError, ValueError) as error:
+                raise ProblemError(f"P[{brief(state)}][{brief(action)}]: {error}") from None
+            entries += [(keys.states[state], keys.actions[action], *each) for each in listed]
+    return Listing(*map(np.array, zip(*entries, strict=True)))
+
+
+def _outcome(given: Any, keys: Keys, resting: set[Any], pay: Any) -> tuple[int, float, float, bool]:
+    if not isinstance(given, Sequence | np.ndarray) or len(given) not in (3, 4):
+        wanted = "a list of (probability, next state, reward, terminated)"
+        raise ValueError(f"give {wanted}; one item is {brief(given)}")
+    chance, following, reward, terminated = (*map(plain, given), False)[:4]
+    if terminated not in (True, False):
+        raise ValueError(f"terminated must be True or False, got {brief(terminated)}")
+    ends = bool(terminated) or following in resting
+    if not ends and following not in keys.states:
+        raise ValueError(f"the next state {brief(following)} is not in P; add it, or terminate")
+    chance = number("a probability", _real(chance), 0)
+    reward = number("a reward", pay(number("a reward", _real(reward))))
+    return keys.end if ends else keys.states[following], chance, reward, ends
+
+
+def _real(value: Any) -> Any:
+    """A bool or a Fraction as a float."""
+    return float(value) if isinstance(value, numbers.Real) else value
+
+
+def _own_starts(env: Any, keys: Keys) -> dict[int, float] | None:
+    for layer in layers(env):
+        for name in ("initial_state_distrib", "isd"):
+            if (given := getattr(layer, name, None)) is None:
+                continue
+            if isinstance(given, Mapping):
+                return _given_starts(given, keys)
+            chances = distribution(name, given).ravel()
+            if len(chances) == keys.end:
+                return {int(state): chances[state] for state in np.flatnonzero(chances)}
+            return _given_starts({s: p for s, p in enumerate(chances) if p}, keys)
+        if getattr(layer, "P", None) is not None and isinstance(layer, gym.Wrapper):
+            break  # what lies below belongs to another table
+    return None
+
+
+def _given_starts(given: Any, keys: Keys) -> dict[int, float]:
+    law = given if isinstance(given, Mapping) else {plain(given): 1.0}
+    return {keys.index(state): chance for state, chance in law.items()}

@@ -11,6 +11,8 @@ from quantecon.markov import DiscreteDP, backward_induction
 from agents import BackwardDP, ValueIteration, exact_policy_value
 from madp_gym import ConvergenceWarning, ProblemError, from_arrays, from_toy_text
 
+pytestmark = pytest.mark.filterwarnings("ignore:the shape of transitions")
+
 
 def random_model(n_states, n_actions, seed):
     rng = np.random.default_rng(seed)
@@ -131,3 +133,107 @@ R, P = np.zeros((3, 2)), np.full((3, 2, 3), 1 / 3)
 def test_bad_arrays_are_explained(rewards, transitions, words):
     with pytest.raises(ProblemError, match=words):
         from_arrays(rewards, transitions, horizon=2)
+
+
+def values(*arrays, **options):
+    return BackwardDP(from_arrays(*arrays, horizon=3, **options)).learn().value_table(0)
+
+
+def recursion(rewards, transitions):
+    v = np.zeros(len(rewards))
+    for _ in range(3):
+        v = (rewards + transitions @ v).max(axis=1)
+    return v
+
+
+@given(models, st.booleans())
+def test_every_layout_and_shape_of_rewards_gives_the_same_values(model, minimize):
+    (rewards, moves), rng, sign = model, np.random.default_rng(0), -1 if minimize else 1
+    paid = rewards[..., None] + rng.normal(size=moves.shape)
+    means = np.where(np.isfinite(rewards), (moves * np.nan_to_num(paid, neginf=0)).sum(2), -np.inf)
+    n, by_action = len(rewards), moves.transpose(1, 0, 2)
+    s, a = rng.permutation(np.argwhere(np.isfinite(rewards))).T
+    sparse = [scipy.sparse.csr_array(matrix) for matrix in by_action]
+    first, other = {"layout": "state-first"}, {"layout": "action-first"}
+    pairs = {"s_indices": s, "a_indices": a}
+    forms = [
+        (paid, moves, first),
+        (means.ravel(), moves.reshape(-1, n), first),
+        (means, by_action, other),
+        (means, np.vstack(by_action), other),
+        (means, scipy.sparse.vstack(sparse), other),
+        (paid.transpose(1, 0, 2), list(by_action), other),
+        (paid.transpose(1, 0, 2), sparse, {}),
+        (means[s, a], scipy.sparse.csr_array(moves[s, a]), pairs),
+        (paid[s, a], moves[s, a], pairs),
+    ]
+    for given_rewards, given_moves, options in forms:
+        found = values(sign * given_rewards, given_moves, minimize=minimize, **options)
+        np.testing.assert_allclose(found, recursion(means, moves), atol=1e-10)
+    by_state = rng.normal(size=n)
+    np.testing.assert_allclose(
+        values(by_state, moves, **first), recursion(by_state[:, None], moves)
+    )
+
+
+def test_what_to_sparse_writes_is_read_back(instance, solved):
+    problem = instance("stopping")
+    rewards, moves, s, a = problem.to_sparse()
+    copy = from_arrays(rewards, moves, s_indices=s, a_indices=a, horizon=problem.horizon)
+    np.testing.assert_allclose(solved(copy).value_table(0), solved(problem).value_table(0).ravel())
+
+
+def test_an_order_that_the_shape_does_not_show_gets_a_warning(recwarn):
+    rewards, moves = random_model(4, 4, 0)
+    for unclear in (moves, list(moves), moves.reshape(16, 4)):
+        with pytest.warns(UserWarning, match='layout="action-first"'):
+            np.testing.assert_allclose(values(rewards, unclear), recursion(rewards, moves))
+    values(rewards, np.where(np.isfinite(rewards)[..., None], moves, 0))  # only one order is valid
+    assert not recwarn.list
+
+
+def test_a_step_pays_the_reward_of_the_state_that_it_reaches():
+    dynamics = from_arrays([[[0, 8]], [[1, 1]]], [[[0.5, 0.5]], [[0, 1]]], horizon=1).dynamics
+    step = dynamics.sample(0, [[0]] * 50, [0] * 50, range(50))
+    assert set(zip(step.states[:, 0], step.rewards, strict=True)) == {(0, 0), (1, 8)}
+
+
+def test_float32_rows_may_miss_one_by_their_rounding():
+    moves = np.random.default_rng(0).random((1000, 1000, 2), dtype=np.float32)
+    moves = (moves / moves.sum(axis=1, keepdims=True)).transpose(0, 2, 1)
+    assert np.abs(moves.sum(axis=2, dtype=float) - 1).max() > 1e-6
+    np.testing.assert_allclose(values(np.ones(1000), moves), 3)
+    with pytest.raises(ProblemError, match=r"sums to 1\.00"):
+        values(np.ones(1000), moves * np.float32(1.001))
+
+
+@pytest.mark.parametrize(
+    "start", [{1: 0.25, (1, 1): 0.75}, [0, 0.25, 0, 0.75], [[0, 0.25], [0, 0.75]]]
+)
+def test_starts_and_terminal_costs(start):
+    options = {"shape": (2, 2), "start": start, "terminal": [0, 10, 20, 30], "minimize": True}
+    problem = from_arrays([0, 1, 2, 3], np.eye(4), horizon=1, **options)
+    assert BackwardDP(problem).learn().value_of() == -(11 / 4 + 33 * 3 / 4)
+
+
+def test_a_total_ends_where_the_model_comes_to_rest():
+    chain = [1, 2, 0], np.eye(3)[[1, 2, 2]]
+    dynamics = from_arrays(*chain, horizon=None).dynamics
+    assert dynamics.sample(0, [[0], [1]], [0, 0], [0, 1]).ended.tolist() == [False, True]
+    assert not from_arrays(*chain, horizon=None, average=True).dynamics.can_end
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"s_indices": [0, 1, 1], "a_indices": [0, 2, 2]}, "state 1, action 2 is listed 2 times"),
+        ({"s_indices": [0, 0, 0], "a_indices": [0, 1, 2]}, "state 1 has no feasible action"),
+        ({"s_indices": [0, 1, 2], "a_indices": [0, 0, 0]}, "pair 2 is state 2"),
+        ({"s_indices": [0, 1], "a_indices": [0, 0]}, r"got \(3, 2\), \(2,\) and \(2,\)"),
+        ({}, "pass s_indices and a_indices"),
+        ({"layout": "action_first"}, "Did you mean 'action-first'"),
+    ],
+)
+def test_bad_pairs_are_explained(options, words):
+    with pytest.raises(ValueError, match=words):
+        from_arrays([1, 2, 3], np.full((3, 2), 0.5), horizon=2, **options)

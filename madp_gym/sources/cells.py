@@ -1,0 +1,157 @@
+"""Numbers, truth values and names, as people type them in a table."""
+
+import math
+import numbers
+import re
+import unicodedata
+import warnings
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from madp_gym.arguments import brief
+from madp_gym.arraytypes import Bools, Floats
+from madp_gym.sources.sheet import Sheet, tidy
+
+MARKS = ".", ","
+_NUMBERS = {
+    mark: re.compile(
+        rf"(\d*|[1-9]\d{{0,2}}([{group} '\u2019]\d{{3}})+)([{mark}]\d*)?(e[+-]?\d+)?", re.IGNORECASE
+    )
+    for mark, group in (MARKS, MARKS[::-1])
+}
+_DASHES = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2212"), "-") | {0x2044: "/"}
+_LEVEL = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][+-]\d\d?)?", re.ASCII)
+_YES = "true t yes y x 1 1.0 1,0 wahr vrai verdadero vero waar ja oui si sí"
+_NO = "false f no n - 0 0.0 0,0 falsch faux falso onwaar nein nee non"
+_TRUTH = {"": False} | dict.fromkeys(_YES.split(), True) | dict.fromkeys(_NO.split(), False)
+
+
+def _number(cell: Any, mark: str) -> float | None:
+    """The finite number in a cell, if it is one with this decimal mark."""
+    if not isinstance(cell, str):
+        is_real = isinstance(cell, numbers.Real | Decimal) and math.isfinite(cell)
+        return float(cell) if is_real else None
+    text = unicodedata.normalize("NFKC", cell).translate(_DASHES)
+    text = "".join(c for c in text if unicodedata.category(c) != "Sc").strip()  # currency
+    scale = 1.0
+    if text.endswith("%"):
+        text, scale = text[:-1].strip(), 100.0
+    if signed := re.fullmatch(r"\((.*)\)|-(.*)|(.*)-", text):
+        text, scale = signed[signed.lastindex or 0].strip(), -scale
+    else:
+        text = text.removeprefix("+")
+    terms = [term.strip() for term in text.split("/", 1)]
+    if not all(_NUMBERS[mark].fullmatch(term) for term in terms):
+        return None
+    try:
+        values = [float(re.sub(rf"[^\deE+\-{mark}]", "", t).replace(",", ".")) for t in terms]
+        value = values[0] / math.prod(values[1:]) / scale
+    except (ValueError, ZeroDivisionError):
+        return None
+    return value if math.isfinite(value) else None
+
+
+class Numbers:
+    """A sheet's numbers. Where a cell such as 1,250 could be two, the other cells decide."""
+
+    def __init__(self, sheet: Sheet, decimal: str | None) -> None:
+        if decimal not in (None, *MARKS):
+            raise ValueError(f'decimal must be "." or ",", got {brief(decimal)}')
+        self._sheet, marks = sheet, (decimal,) if decimal else MARKS
+        roles = {"probability", "reward", "cost"} & sheet.columns.keys()
+        cells = {cell for role in roles for cell in _hashable(sheet.columns[role])}
+        self._readings = {
+            cell: {mark: x for mark in marks if (x := _number(cell, mark)) is not None}
+            for cell in cells
+        }
+        shown = {mark for found in self._readings.values() if len(found) == 1 for mark in found}
+        self.mark = decimal or (shown.pop() if len(shown) == 1 else None)
+
+    def column(self, role: str) -> Floats:
+        cells = _hashable(self._sheet.columns[role])
+        values = {cell: self._value(role, cell, cells) for cell in dict.fromkeys(cells)}
+        return np.array([values[cell] for cell in cells])
+
+    def _value(self, role: str, cell: Any, cells: Sequence[Any]) -> float:
+        found = self._readings[cell]
+        if len(set(found.values())) == 1:
+            return next(iter(found.values()))
+        if found and self.mark:
+            return found[self.mark]
+        if found and "," not in cell and self._sheet.separator in (",", None):
+            return found["."]
+        if found and role == "probability":
+            return min(found.values())
+        cause = f"the {role} is {brief(cell, 40)}, which is not a finite number"
+        if found:
+            cause = (
+                f"the {role} {brief(cell, 40)} may be {found['.']:g} or {found[',']:g}; give "
+                'decimal="." or decimal=","'
+            )
+        raise self._sheet.error(cells.index(cell), f"the {role} is empty" if cell == "" else cause)
+
+
+def _hashable(cells: Sequence[Any]) -> list[Any]:
+    return [cell if cell.__hash__ else str(cell) for cell in cells]
+
+
+def _truth(cell: Any) -> bool | None:
+    return _TRUTH.get(unicodedata.normalize("NFKC", str(cell)).strip(" .").casefold())
+
+
+def endings(sheet: Sheet) -> Bools:
+    if "terminated" not in sheet.columns:
+        for title, cells in sheet.others.items():
+            if set(map(_truth, set(map(str, cells)))) == {True, False} and len(cells) > 2:
+                warnings.warn(
+                    f"{sheet.name}: the column {brief(title, 40)} is ignored; if it tells where "
+                    "episodes end, call it terminated",
+                    stacklevel=3,
+                )
+        return np.zeros(len(sheet.rows), bool)
+    texts = list(map(str, sheet.columns["terminated"]))
+    truths = {text: _truth(text) for text in dict.fromkeys(texts)}
+    for text, truth in truths.items():
+        if truth is None:
+            cause = f"terminated is {brief(text, 40)}; write true or false"
+            raise sheet.error(texts.index(text), cause)
+    return np.array([truths[text] for text in texts])
+
+
+def labels(cells: Sequence[Any], *, is_text: bool, mark: str | None) -> list[Any]:
+    """States or actions as numbers if all are, and otherwise as names. An empty cell stays ""."""
+    cells = _hashable(cells)
+    names = {cell: tidy(str(cell)) for cell in dict.fromkeys(cells) if cell != ""}
+    texts = {c: name.replace(",", ".") if mark == "," else name for c, name in names.items()}
+    if is_text:
+        are_numbers = all(map(_LEVEL.fullmatch, texts.values()))
+    else:
+        are_numbers = all(_is_level(cell) for cell in names)
+    found: dict[Any, Any] = names
+    if are_numbers:
+        values = {cell: float(text) for cell, text in texts.items()}
+        fractions = [value for value in values.values() if value % 1]
+        if len(set(fractions)) == len(fractions):  # 1.1 and 1.10 would be two names
+            found = values if fractions else {cell: int(value) for cell, value in values.items()}
+    return [found.get(cell, "") for cell in cells]
+
+
+def _is_level(cell: Any) -> bool:
+    is_number = isinstance(cell, int | float | np.number) and not isinstance(cell, bool)
+    return is_number and abs(cell) < 2**53
+
+
+def warn_of_lookalikes(sheet: Sheet, role: str, names: Sequence[Any]) -> None:
+    seen: dict[str, Any] = {}
+    for name in dict.fromkeys(names):
+        key = " ".join(unicodedata.normalize("NFKC", str(name)).casefold().rstrip(".").split())
+        if len(key) > 1 and seen.setdefault(key, name) != name:
+            warnings.warn(
+                f"{sheet.place(names.index(name))}: {brief(name, 40)} and {brief(seen[key], 40)} "
+                f"are taken as two {role}s; if they are one, spell them alike",
+                stacklevel=3,
+            )
+            return
