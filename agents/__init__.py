@@ -7,6 +7,7 @@ from agents.base import Agent, load
 from agents.callbacks import Checkpoint, Evaluate, StopEarly
 from agents.exact.backward_dp import BackwardDP
 from agents.exact.choice import solve
+from agents.exact.policy_iteration import PolicyIteration
 from agents.exact.value_iteration import ValueIteration
 from agents.files.export import export_csv
 from agents.files.plots import plot_slices
@@ -74,6 +75,7 @@ __all__ = [
     "MonotoneADP",
     "MonotonePoints",
     "MonotoneTable",
+    "PolicyIteration",
     "QLearning",
     "RegretInfo",
     "StopEarly",

@@ -36,13 +36,13 @@ class BackwardDP(Lookahead):
         keep_values: False keeps only the policy and V_0, in about a fifth of the memory.
     """
 
+    criteria = ("finite",)
+
     def __init__(self, env: Target, seed: int | None = 0, *, keep_values: bool = True) -> None:
         self.keep_values = flag("keep_values", keep_values)
         super().__init__(env, seed, keep_values=self.keep_values)
         problem = self.problem
         problem.require_kernel("BackwardDP")
-        if problem.horizon is None:
-            raise ValueError("BackwardDP needs a finite horizon; use ValueIteration")
         lean_fits = keep_values and fits(solve_bytes(problem, keep_values=False))
         advice = "Pass keep_values=False." if lean_fits else NO_TABLE
         size = solve_bytes(problem, keep_values=keep_values)
@@ -60,6 +60,10 @@ class BackwardDP(Lookahead):
     @property
     def default_iterations(self) -> int:
         return self.problem.grid.size
+
+    @property
+    def is_exact(self) -> bool:
+        return self._has_policy
 
     @property
     def _has_policy(self) -> bool:

@@ -1,32 +1,62 @@
-"""The optimal value alone, for scoring policies."""
+"""Exact values as single numbers, for scoring policies."""
 
-from agents.exact.value_iteration import ValueIteration
+from typing import Any
+
+from agents.exact.choice import solve
 from madp_gym import Problem
 from madp_gym.engine.induction import backward, rolling_bytes
+from madp_gym.engine.long_run.solving import search_bytes, value_of_policy
 from madp_gym.memory import fits, require_memory
 
 # About ten seconds of sweeping.
 _MOST_BACKUPS = 2 * 10**9
 _MOST_PYTHON_BACKUPS = 10**6
+# With no horizon, a solve usually takes as long as this many sweeps, whatever the discount.
+_ENDLESS_SWEEPS = 100
+# A backup that lists more outcomes than this counts as several.
+_USUAL_OUTCOMES = 20
 
 
 def is_quick_to_solve(problem: Problem) -> bool:
-    backups = problem.grid.size * problem.episode_length
-    if (
-        not problem.has_kernel
-        or backups > _MOST_BACKUPS
-        or not fits(2 * rolling_bytes(problem.dynamics))
-    ):
+    if not problem.has_kernel or not problem.grid.is_numbered:
         return False
-    return problem.dynamics.is_fast or backups <= _MOST_PYTHON_BACKUPS
+    dynamics, rules = problem.dynamics, problem.dynamics.definition.rules
+    backups = problem.grid.size * (problem.horizon or _ENDLESS_SWEEPS)
+    if backups > _MOST_BACKUPS or not fits(2 * _bytes(problem)):
+        return False
+    if rules.events and not dynamics.table:
+        compared = 1 if rules.candidates else problem.n_actions
+        backups *= max(compared * rules.events.most * rules.n_corners // _USUAL_OUTCOMES, 1)
+    return backups <= (_MOST_BACKUPS if dynamics.is_fast else _MOST_PYTHON_BACKUPS)
 
 
 def optimal_value(problem: Problem) -> float:
-    """V*_0 at the initial state, keeping neither the values nor the policy."""
+    """The optimal value's mean over the starts, or the optimal gain of an average problem."""
     if problem.horizon is None:
-        return ValueIteration(problem).learn().value_of()
+        solver = solve(problem)
+        return solver.gain if problem.average else solver.value_of()
     problem.require_kernel("an exact solve")
-    require_memory(rolling_bytes(problem.dynamics), f"solving {problem.name} exactly")
+    require_memory(_bytes(problem), f"solving {problem.name} exactly")
     *_, (_, values) = backward(problem.dynamics)
     states, chances = problem.dynamics.starts
     return float((chances * values[problem.grid.number(states)]).sum())
+
+
+def policy_value(problem: Problem, flat_policy: Any) -> float:
+    """What a stationary table of feasible actions earns, on the same terms as `optimal_value`.
+
+    Raises:
+        EndlessEpisodeError: On a total problem, if it may go on earning for ever from a start.
+    """
+    if problem.horizon is not None:
+        raise ValueError("policy_value is for horizon=None; use exact_policy_value")
+    problem.require_kernel("an exact evaluation")
+    advice = "Use evaluate_policy instead."
+    require_memory(_bytes(problem), f"an exact evaluation on {problem.name}", advice)
+    return value_of_policy(problem.dynamics, problem.criterion, flat_policy)
+
+
+def _bytes(problem: Problem) -> int:
+    if problem.horizon is None:
+        return search_bytes(problem.dynamics, only_sweeps=False)
+    return rolling_bytes(problem.dynamics)

@@ -1,0 +1,1 @@
+"""Exact values with no horizon: discounted, total and average."""

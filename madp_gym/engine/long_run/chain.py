@@ -1,0 +1,169 @@
+"""The Markov chain that a stationary policy makes of a problem."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from madp_gym.arraytypes import Bools, Floats, Ints
+from madp_gym.engine.long_run.bellman import Bellman
+from madp_gym.engine.noise import batches
+from madp_gym.memory import fits
+
+_FEW_STATES = 256
+_MOST_ENTRIES, _BYTES_PER_ENTRY = 10**8, 80
+_CHUNK_ENTRIES = 2**21
+# With more outcomes of the noise, averaging it axis by axis beats a product with the matrix.
+_FEW_OUTCOMES = 16
+
+
+def is_small(size: int) -> bool:
+    """Whether a dense factorisation costs less than any iteration."""
+    return size <= _FEW_STATES
+
+
+class Entries(NamedTuple):
+    """The transitions, by rising row; a place may repeat. `ends` has a flag for each state."""
+
+    rows: Ints
+    columns: Ints
+    chances: Floats
+    ends: Bools
+
+
+class Classes(NamedTuple):
+    """The sets of states that the chain never leaves, and never ends in.
+
+    Attributes:
+        labels: The class of each state, or -1 if it is transient.
+        anchors: The first state of each class.
+    """
+
+    labels: Ints
+    anchors: Ints
+
+
+class Chain:
+    """Its transitions are listed only on demand; `step` works without them."""
+
+    def __init__(self, bellman: Bellman, policy: Any) -> None:
+        self.bellman, self.policy, self.size = bellman, policy, bellman.size
+        self._dynamics = bellman.dynamics
+
+    @functools.cached_property
+    def rewards(self) -> Floats:
+        return self.bellman.follow(np.zeros(self.size), self.policy)
+
+    def step(self, table: Floats) -> Floats:
+        """E table[next state], which is 0 after an end."""
+        is_at_hand = self._dynamics.table or "entries" in vars(self)
+        is_short = is_small(self.size) or self._dynamics.noise.most_outcomes <= _FEW_OUTCOMES
+        if is_at_hand and is_short and self.is_listable:
+            return self.matrix @ table
+        return self.bellman.expect(table, self.policy)
+
+    @functools.cached_property
+    def is_listable(self) -> bool:
+        count = self._width * self.size
+        return count <= _MOST_ENTRIES and fits(int(_BYTES_PER_ENTRY * count))
+
+    @functools.cached_property
+    def entries(self) -> Entries:
+        step = int(_CHUNK_ENTRIES / self._width) + 1
+        parts = [
+            self._list(np.arange(first, min(first + step, self.size)))
+            for first in range(0, self.size, step)
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        return Entries(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @functools.cached_property
+    def matrix(self) -> Any:
+        rows, columns, chances, _ = self.entries
+        bounds = rows.searchsorted(np.arange(self.size + 1)).astype(np.int32)
+        shape = self.size, self.size
+        return scipy.sparse.csr_array((chances, columns.astype(np.int32), bounds), shape)
+
+    @functools.cached_property
+    def graph(self) -> Any:
+        """`matrix` with each possible transition once."""
+        graph = self.matrix.copy()
+        graph.sum_duplicates()
+        graph.eliminate_zeros()
+        return graph
+
+    @functools.cached_property
+    def components(self) -> Ints:
+        """A label for each state, shared by states that lead to each other."""
+        from scipy.sparse.csgraph import connected_components
+
+        return connected_components(self.graph, connection="strong")[1]
+
+    @functools.cached_property
+    def classes(self) -> Classes:
+        components, graph = self.components, self.graph
+        sources = components.repeat(np.diff(graph.indptr))
+        is_closed = np.ones(components.max() + 1, bool)
+        is_closed[sources[sources != components[graph.indices]]] = False
+        is_closed[components[self.entries.ends]] = False
+        labels = np.where(is_closed, np.cumsum(is_closed) - 1, -1)[components]
+        recurrent = np.flatnonzero(labels >= 0)
+        return Classes(labels, recurrent[np.unique(labels[recurrent], return_index=True)[1]])
+
+    def leading_to(self, states: Bools) -> Bools:
+        """These states, and all from which the chain may come to one."""
+        return _closure(self.graph.T, np.flatnonzero(states))
+
+    @functools.cached_property
+    def is_reached(self) -> Bools:
+        """Whether a start may lead to each state."""
+        return _closure(self.graph, self.bellman.starts)
+
+    @functools.cached_property
+    def _width(self) -> float:
+        """About how many transitions a state has."""
+        dynamics, table = self._dynamics, self._dynamics.table
+        if table and (dynamics.noise.most_outcomes == 1 or is_small(self.size)):
+            n_decisions = table.rewards.size
+            return 1 + dynamics.noise.most_outcomes * len(table.targets) / n_decisions
+        numbers = self.bellman.spaced_numbers()
+        states = dynamics.grid.states(numbers)
+        return 1 + float(dynamics.count_successors(0, states, self.policy[numbers]).mean())
+
+    def _list(self, numbers: Ints) -> Entries:
+        dynamics, grid, noise = self._dynamics, self._dynamics.grid, self._dynamics.noise
+        carried = self.policy[numbers]
+        ends = np.zeros(len(numbers), bool)
+        # On a small problem, the checks of `decide` would take longer than the solve.
+        if table := dynamics.table:
+            pairs = numbers * dynamics.n_actions + carried
+            first = table.row_start[pairs]
+            rows, outcomes = batches.runs(first, table.row_start[pairs + 1] - first)
+            if table.ends is not None:
+                is_last = table.ends[outcomes]
+                ends[rows[is_last & (table.weights[outcomes] > 0)]] = True
+                rows, outcomes = rows[~is_last], outcomes[~is_last]
+            columns, chances = table.targets[outcomes], table.weights[outcomes]
+            carried = carried if table.carried is None else table.carried.ravel()[pairs]
+        else:
+            _, carried, rows, posts, chances = dynamics.decide(0, grid.states(numbers), carried)
+            columns = grid.number(posts)
+            if dynamics.can_end:
+                ends = np.bincount(rows, chances, len(numbers)) < 1 - self.bellman.least_chance
+        if any(noise.noises):
+            noises = noise.choice[0][carried[rows]]
+            origins, columns, shares = batches.spread(
+                noise, noises, grid.states(columns), numbered=True
+            )
+            rows, chances = rows[origins], chances[origins] * shares
+        return Entries(rows + numbers[0], columns, chances, ends)
+
+
+def _closure(graph: Any, sources: Ints) -> Bools:
+    from scipy.sparse.csgraph import dijkstra
+
+    if not len(sources):
+        return np.zeros(graph.shape[0], bool)
+    return np.isfinite(dijkstra(graph, indices=sources, unweighted=True, min_only=True))

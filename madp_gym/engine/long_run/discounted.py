@@ -1,0 +1,82 @@
+"""The search under a discount."""
+
+from typing import Any
+
+import numpy as np
+
+from madp_gym.arraytypes import Floats
+from madp_gym.engine.dynamics import Dynamics
+from madp_gym.engine.long_run.bellman import EPSILON, largest
+from madp_gym.engine.long_run.chain import Chain
+from madp_gym.engine.long_run.equations import Equations, Unsolvable
+from madp_gym.engine.long_run.search import ENOUGH_DIGITS, Progress, Residual, Search, Stage
+
+
+class DiscountedSearch(Search):
+    """The optimal values or, given a `policy`, that policy's.
+
+    If a backup changes every state by `level` to within e, the values are the backup plus
+    level * discount / (1 - discount), to within e / (1 - discount) (MacQueen's bounds). So only
+    the differences between states are carried, which rounding harms far less. Where episodes
+    end, the level is 0, since the value after an end never changes.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, tolerance: float, *, scales_down: bool, policy: Any = None
+    ) -> None:
+        super().__init__(dynamics, tolerance, scales_down=scales_down)
+        self._policy = policy
+        self._chain: Chain | None = None
+        self._equations: Equations | None = None
+
+    def advance(self, progress: Progress) -> Progress:
+        bellman, table, stage = self.bellman, progress.table, progress.stage
+        if self._policy is None:
+            backed, policy = bellman.best(table)
+        else:
+            backed, policy = bellman.follow(table, self._policy), self._policy
+        horizon, anchor, lift = 1 / (1 - bellman.discount), None, 0.0
+        if not bellman.can_end:
+            # The state with the smallest value has the least rounding.
+            anchor = int(np.abs(table if progress.rounds else backed).argmin())
+            lift = bellman.discount * horizon * float(backed[anchor] - table[anchor])
+        tolerance = self._tolerance_for(bellman.at_start(backed) + lift, backed)
+        slack = 0.9 * tolerance / horizon
+        residual = self._residual(table, backed, policy, slack, anchor)
+        lift, bound = bellman.discount * horizon * residual.level, horizon * residual.bound
+        bound += 4 * EPSILON * abs(lift)
+        done = Progress(stage, progress.rounds + 1, table, backed, policy, bound + abs(lift))
+        if stage == Stage.SWEEPING and not residual.is_settled:
+            # The lift waits for the end, so that a resumed run equals an unbroken one.
+            swept = self._swept(progress, backed)
+            return done._replace(table=swept, values=swept)
+        values = backed + lift
+        if residual.is_settled or (stage == Stage.SOLVING and self._is_circling(policy)):
+            enough = max(self._tolerance, ENOUGH_DIGITS * largest(values) * residual.is_settled)
+            stage = Stage.CONVERGED if bound <= enough else Stage.STUCK
+        else:
+            table, stage = self._evaluated(progress, policy, residual, slack, anchor)
+        return Progress(stage, done.rounds, table, values, policy, bound)
+
+    def _evaluated(
+        self, progress: Progress, policy: Any, residual: Residual, slack: float, anchor: int | None
+    ) -> tuple[Floats, Stage]:
+        discount, stage = self.bellman.discount, progress.stage
+        if self._chain is None or not np.array_equal(policy, self._chain.policy):
+            self._chain, self._equations = Chain(self.bellman, policy), None
+        if stage == Stage.STEPPING:
+            added, level, stage = self._stepped(
+                progress, self._chain, residual.excess, slack, anchor
+            )
+        else:
+            if self._equations is None:
+                self._equations = Equations(self._chain, discount, anchors=anchor)
+            try:
+                added = self._equations.approximate(residual.excess)
+            except Unsolvable:
+                added = residual.excess
+            level = self._equations.level(added)
+        table = progress.table + added
+        if anchor is not None:
+            table -= table[np.abs(table + (residual.level + level) / (1 - discount)).argmin()]
+        return table, stage
