@@ -141,7 +141,8 @@ class Agent(abc.ABC):
         It is always feasible, and within `action_masks` if those are given. `state`,
         `episode_start` and `deterministic` are accepted for Stable-Baselines3, and ignored.
         """
-        periods, states, is_batch = self._observations.read(observation, self.obs_type)
+        reader = self._observations.reader_for(observation)
+        periods, states, is_batch = reader.read(observation, self.obs_type)
         periods = np.minimum(periods, self._periods - 1)  # vector environments pass final ones too
         masks = None if action_masks is None else self._checked_masks(action_masks, len(states))
         actions = np.empty(len(states), np.int64)
@@ -150,7 +151,7 @@ class Agent(abc.ABC):
             actions[rows] = self._greedy(t, states[rows])
             if masks is not None and len(barred := rows[~masks[rows, actions[rows]]]):
                 actions[barred] = self._best_allowed(t, states[barred], masks[barred])
-        return self._observations.actions(actions if is_batch else actions[0]), None
+        return reader.actions(actions if is_batch else actions[0]), None
 
     def value(self, t: int, state: Any) -> float:
         """The agent's estimate of a state's value, which is not its policy's true value."""

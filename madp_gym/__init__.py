@@ -49,6 +49,7 @@ __all__ = [
     "SlowRulesWarning",
     "Stencil",
     "TooLargeError",
+    "UnfrozenWarning",
     "VectorMaskInObservation",
     "check_problem",
     "discretize",

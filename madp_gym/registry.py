@@ -1,5 +1,6 @@
 """The named instances, and their registration with Gymnasium."""
 
+import copy
 import functools
 import inspect
 from collections.abc import Callable
@@ -55,7 +56,7 @@ def make_problem(id: str, **keywords: Any) -> Problem:
             # Python's own words, which TorchRL looks for before it retries without `frameskip`.
             raise TypeError(f"unexpected keyword argument {keyword!r}: {error}") from None
     problem = build(**{**defaults, **keywords})
-    problem.name, problem.recipe = id, (make_problem, {"id": id, **keywords})
+    problem.name, problem.recipe = id, (make_problem, {"id": id, **copy.deepcopy(keywords)})
     is_plain = all(isinstance(value, int | float | None) for value in keywords.values())
     if is_plain and problem.grid.size <= _MOST_SHARED_STATES:
         problem.dynamics = _shared(id, **keywords).setdefault("dynamics", problem.dynamics)

@@ -33,6 +33,10 @@ class Observations:
         """A new array with `[t, *state]` rows in the form of this observation type."""
         return (rows / self.scale).astype(np.float32) if obs_type == "box" else rows.copy()
 
+    def reader_for(self, observation: Any) -> "Observations":
+        """The reader of this observation, where a problem takes more than one kind."""
+        return self
+
     def actions(self, indices: Any) -> Any:
         """One action index or a batch, as the environment's `step` takes it."""
         return indices
