@@ -14,6 +14,7 @@ from madp_gym.errors import (
     ProblemError,
     SlowRulesWarning,
     TooLargeError,
+    UnfrozenWarning,
 )
 from madp_gym.moved import forward
 from madp_gym.problem import Problem

@@ -1,5 +1,7 @@
 """Finding out whether a function reads the period, so that it need not be asked about each."""
 
+import dis
+import types
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -39,3 +41,14 @@ def for_each_period(periods: int, ask: Callable[[int], Any]) -> list[Any]:
         except (PeriodRead, Exception):
             pass  # a real fault shows again below, with its period
     return [ask(t) for t in range(periods)]
+
+
+def may_read_period(rule: Any) -> bool:
+    """False only for no rule, or for a plain function that never mentions its first parameter."""
+    if not isinstance(rule, types.FunctionType) or not rule.__code__.co_argcount:
+        return rule is not None
+    name = rule.__code__.co_varnames[0]
+    operands = (
+        step.argval for step in dis.get_instructions(rule) if step.opcode not in dis.hasconst
+    )
+    return any(name in (each if isinstance(each, tuple) else (each,)) for each in operands)

@@ -13,6 +13,7 @@ from madp_gym.arraytypes import Bools, Floats, Ints
 from madp_gym.engine.backend import Definition, Outcomes, Step
 from madp_gym.engine.kernel import batches
 from madp_gym.engine.kernel.box import Box
+from madp_gym.engine.kernel.merged import Merged, merge, merged_engine
 from madp_gym.engine.kernel.model import Model
 from madp_gym.engine.kernel.packed import PackedNoise
 from madp_gym.engine.kernel.passes import Passes
@@ -40,7 +41,8 @@ class Handle:
 
     def __init__(self, definition: Definition, table: Table | None = None) -> None:
         self.definition, self._rules = definition, definition.rules
-        self._local = threading.local()
+        self._local, self._merging = threading.local(), threading.Lock()
+        self._lists: list[Merged | None] = []
         self._passes: dict[int, list[Passes]] = {}
         self._compiled: CompiledRules | None = None
         self._obstacle, self._is_settled = "", False
@@ -133,6 +135,13 @@ class Handle:
     def _start_thresholds(self) -> Floats:
         return self.definition.starts.thresholds
 
+    @property
+    def _merged(self) -> Merged | None:
+        with self._merging:
+            if not self._lists:
+                self._lists.append(merge(self.definition, lambda: self.model))
+        return self._lists[0]
+
     def _model_for(self, query: Query) -> Model:
         definition, rules, grid = self.definition, self._rules, self._rules.grid
         return Model(
@@ -221,5 +230,10 @@ class Handle:
         return rewards, means
 
     def sweep(self) -> KernelSweep:
-        is_fast, engine = self.is_fast, self.sweep_engine()
-        return KernelSweep(self.definition, lambda: self.model, self.passes, engine, is_fast)
+        merged = self._merged if self.is_fast else None
+        engine, data = (
+            (merged_engine().address, merged.address) if merged else (self.sweep_engine(), 0)
+        )
+        return KernelSweep(
+            self.definition, lambda: self.model, self.passes, engine, self.is_fast, data
+        )

@@ -31,9 +31,10 @@ class KernelSweep:
         passes: Callable[[int], list[Passes]],
         engine: int,
         is_fast: bool,
+        data: int = 0,
     ) -> None:
         self._definition, self._thread_model, self._passes = definition, thread_model, passes
-        self._engine, self._is_fast = engine, is_fast
+        self._engine, self._is_fast, self._data = engine, is_fast, data
         self._averages: list[Floats] = []
 
     def _average(self, t: int, following: Floats) -> Ints:
@@ -65,7 +66,7 @@ class KernelSweep:
 
         def task(first: int, stop: int) -> None:
             model = self._thread_model()
-            span = Span(query=model.query, t=t, discount=discount, tables=tables)
+            span = Span(query=model.query, data=self._data, t=t, discount=discount, tables=tables)
             span.strides = model.strides
             span.follow = follow
             span.actions = np.empty(tile, np.int64)

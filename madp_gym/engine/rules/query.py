@@ -90,6 +90,7 @@ class Span(Struct):
     """
 
     query: Query
+    data: int
     t: int
     discount: float
     tables: Ints
