@@ -175,8 +175,10 @@ def _best(span: Span, merged: Merged, first_pair: int) -> tuple[float, int]:
             futures = _futures(span, merged, pair, last)
             for each in range(pair, last + 1):
                 value = merged.rewards[each] + span.discount * futures[each - pair]
-                if merged.is_candidate[each] and beats(value, each - first_pair, best, best_action):
-                    best, best_action = value, each - first_pair
+                if merged.is_candidate[each]:
+                    if beats(value, each - first_pair, best, best_action):
+                        best_action = each - first_pair
+                    best = max(best, value)
         pair = last + 1
     return best, best_action
 

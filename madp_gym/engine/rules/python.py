@@ -4,6 +4,7 @@ This is the reference for the compiled engine. It fills tables, and explains eve
 """
 
 import math
+import numbers
 import types
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -19,7 +20,8 @@ State = tuple[Any, ...]
 # Its probability, the place of its state, the reward paid, and whether the episode ends.
 Outcome = tuple[float, Any, float, int]
 
-_NUMBERS = int, float, np.number, np.bool_
+_NUMBERS = int, float, np.number, np.bool_, numbers.Real
+_STUCK = "no action is feasible; every state needs one. In a final state, allow one that `ends`"
 
 
 class RuleError(Exception):
@@ -51,9 +53,7 @@ class PythonRules:
     def feasible(self, t: int, state: State) -> list[int]:
         allowed = self._allowed(t, state, range(self.rules.n_actions))
         if not allowed:
-            raise self._fail(
-                t, state, None, "no action is feasible; every state needs at least one"
-            )
+            raise self._fail(t, state, None, _STUCK)
         return allowed
 
     def candidates(self, t: int, state: State) -> list[int]:
@@ -67,7 +67,7 @@ class PythonRules:
             if len(actions) > self.rules.n_actions:
                 raise RuleError("candidates lists an action twice")
             if not actions:
-                raise RuleError("no action is feasible; every state needs at least one")
+                raise RuleError(_STUCK)
         except RuleError as fault:
             raise self._fail(t, state, None, fault) from fault.__cause__
         for action in set(actions).difference(self._allowed(t, state, actions)):
