@@ -2,11 +2,13 @@
 
 import contextlib
 import inspect
+import os
+import re
 import sys
 import traceback
 import types
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +16,12 @@ import agents
 from agents.base import Agent
 from agents.exact.choice import solver_class
 from agents.targets import problem_of
-from madp_gym import Problem, ProblemError, make_problem
+from madp_gym import IDS, Problem, ProblemError, TooLargeError, from_table, make_problem
 from madp_gym.arguments import one_of
 
 # Class names, not classes: a command imports only the agent that it uses.
 AGENTS = {
+    "auto": "AutoADP",
     "monotone": "MonotoneADP",
     "fitted": "FittedMonotoneADP",
     "avi": "AVI",
@@ -27,6 +30,7 @@ AGENTS = {
     "api": "API",
     "exact": "BackwardDP",
 }
+_TABLE_ENDINGS = ".csv", ".tsv", ".tab", ".txt"
 
 
 def agent_name(given: str) -> str:
@@ -43,11 +47,13 @@ def agent_title(name: str) -> str:
     return AGENTS.get(name) or name.rpartition(":")[2]
 
 
+def learner_class(name: str) -> type[Agent]:
+    return own_agent(name) if source_file(name) else getattr(agents, AGENTS[agent_name(name)])
+
+
 def agent_class(name: str, problem: Problem) -> type[Agent]:
-    if source_file(name):
-        return own_agent(name)
-    name = agent_name(name)
-    return solver_class(problem) if name == "exact" else getattr(agents, AGENTS[name])
+    is_exact = not source_file(name) and agent_name(name) == "exact"
+    return solver_class(problem) if is_exact else learner_class(name)
 
 
 def own_agent(target: str) -> type[Agent]:
@@ -68,14 +74,28 @@ def own_agent(target: str) -> type[Agent]:
     return classes[name]
 
 
+def parameters_of(cls: type[Agent], wanted: Iterable[str] = ()) -> list[str]:
+    """The names of a class's settings. One with `**keywords` also takes all that are wanted."""
+    parameters = inspect.signature(cls).parameters
+    named = [key for key, each in parameters.items() if each.kind is not each.VAR_KEYWORD]
+    others = wanted if len(named) < len(parameters) else ()
+    return [key for key in (*named, *others) if key not in ("env", "seed")]
+
+
 def make_agent(name: str, problem: Problem, seed: int = 0, /, **settings: Any) -> Agent:
     cls = agent_class(name, problem)
-    parameters = inspect.signature(cls).parameters
-    known = [key for key in parameters if key not in ("env", "seed")]
-    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
-    for key in () if takes_any else settings:
-        one_of(f"parameter of {cls.__name__}", key, known)
+    for key in settings:
+        one_of(f"parameter of {cls.__name__}", key, parameters_of(cls, settings))
     return cls(problem, seed=seed, **settings)
+
+
+def obstacle(name: str, problem: Problem) -> str | None:
+    """Why an agent cannot take a problem, or None if it can."""
+    try:
+        make_agent(name, problem)
+    except (ValueError, TooLargeError) as error:
+        return str(error)
+    return None
 
 
 def source_file(target: str) -> Path | None:
@@ -84,12 +104,32 @@ def source_file(target: str) -> Path | None:
     return Path(path) if path.lower().endswith(".py") else None
 
 
+def table_file(target: str) -> Path | None:
+    return Path(target) if target.lower().endswith(_TABLE_ENDINGS) else None
+
+
+def problem_file(target: str) -> Path | None:
+    return table_file(target) or source_file(target)
+
+
+def takes_keyword(target: str, name: str, value: Any, /, **others: Any) -> bool:
+    try:
+        find_problem(target, **{**others, name: value})
+    except (TypeError, ValueError) as error:
+        return f"unexpected keyword argument {name!r}" not in str(error)
+    return True
+
+
 def find_problem(target: str, /, **keywords: Any) -> Problem:
-    """The problem for a registered id, or for `file.py:name`, which runs that file.
+    """The problem for a registered id, a CSV file, or `file.py:name`, which runs that file.
 
     There, `name` is a problem, an environment, or a function that makes one from the keywords.
     """
     path = source_file(target)
+    if table := table_file(target):
+        return _table_problem(table, keywords)
+    if path is None and target not in IDS and os.path.isfile(target):
+        raise ValueError(f"{target} is no problem; give an id, a .csv table or file.py:name")
     if path is None:
         return make_problem(target, **keywords)
     name = "problem" if Path(target) == path else target.rpartition(":")[2]
@@ -102,10 +142,35 @@ def find_problem(target: str, /, **keywords: Any) -> Problem:
         advice = f"try {path}:{others[0]}" if others else f"write {name} = Problem(...) in it"
         raise ValueError(f"{path} gives no problem named {name!r}; {advice}")
     if keywords:
-        raise ValueError(f"{name} in {path} takes no keywords; make it a function that does")
+        raise ValueError(
+            f"unexpected keyword argument {next(iter(keywords))!r}: {name} in {path} takes no "
+            "keywords; make it a function that does"
+        )
     problem = problem_of(found)
-    if problem.name in ("problem", "arrays"):
+    if problem.name in ("problem", "arrays", "table"):
         problem.name = f"{path.name}:{name}"
+    return problem
+
+
+def _table_problem(path: Path, keywords: dict[str, Any]) -> Problem:
+    known = list(inspect.signature(from_table).parameters)[1:]
+    for key in keywords.keys() - known:
+        raise TypeError(f"unexpected keyword argument {key!r}: a table takes {', '.join(known)}")
+    endless = ValueError(
+        f"{path} never ends, so it has no total. Add --set discount=0.95, --set horizon=20 or "
+        "--set average=true, or a terminated column"
+    )
+    try:
+        problem = from_table(path, **{"horizon": None, **keywords})
+    except ProblemError as error:
+        hint = ". On the command line, such a keyword follows --set"
+        raise ProblemError(
+            f"{error}{hint * bool(re.search('(columns|decimal)=', str(error)))}"
+        ) from None
+    except ValueError as error:
+        raise endless if "total is unbounded" in str(error) else error from None
+    if problem.criterion == "total" and not problem.dynamics.can_end:
+        raise endless
     return problem
 
 

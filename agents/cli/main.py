@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import io
 import json
 import math
 import os
@@ -10,6 +11,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from agents import startup
 from agents.cli.parser import build_parser
 from madp_gym.engine.activity import compile_listeners
 
@@ -37,14 +39,20 @@ def _for_json(value: Any) -> Any:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0, with 1 if a check or a run failed, with 2 on bad input, or 130 on Ctrl-C."""
-    arguments = build_parser().parse_args(argv)
     try:
+        startup.hand_over()
+        arguments = build_parser().parse_args(argv)
+        if isinstance(sys.stdout, io.TextIOWrapper):  # names may be beyond the terminal's encoding
+            sys.stdout.reconfigure(errors="backslashreplace")
         with warnings.catch_warnings(), _compile_notice():
             warnings.showwarning = lambda message, *_, **__: print(
                 f"Note: {message}", file=sys.stderr
             )
             facts, text = arguments.run(arguments)
-        print(json.dumps(_for_json(facts), indent=2) if arguments.json else text, flush=True)
+        print(
+            json.dumps(_for_json(facts), indent=2, default=str) if arguments.json else text,
+            flush=True,
+        )
     except KeyboardInterrupt as interruption:
         print(f"\nInterrupted. {interruption}".rstrip(), file=sys.stderr)
         return 130

@@ -6,22 +6,37 @@ import json
 from typing import Any
 
 from agents.catalog import AGENTS
-from agents.cli import inspecting, solving, studying
+from agents.cli import inspecting, showing, solving, studying, training
 from madp_gym import __version__
+from madp_gym.arguments import brief
 
-_TARGET = "an id from `madp list`, or file.py:name"
+_TARGET = "an id from `madp list`, a .csv table, or file.py:name"
+
+
+def _value(text: str) -> Any:
+    for parse in (json.loads, ast.literal_eval):
+        try:
+            return parse(text.strip())
+        except (ValueError, SyntaxError, TypeError):
+            continue
+    return text.strip()
 
 
 def _assignment(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
-        raise argparse.ArgumentTypeError(f"write NAME=VALUE, got {text!r}")
-    for parse in (json.loads, ast.literal_eval):
-        try:
-            return name.strip(), parse(value.strip())
-        except (ValueError, SyntaxError):
-            continue
-    return name.strip(), value.strip()
+        raise argparse.ArgumentTypeError(f"write NAME=VALUE, got {brief(text)}")
+    return name.strip(), _value(value)
+
+
+def _series(text: str) -> tuple[str, list[Any]]:
+    name, _, listed = text.partition("=")
+    values = _value(f"[{listed}]")
+    if not isinstance(values, list):  # some are bare words
+        values = [_value(word) for word in listed.split(",")]
+    if not name.strip() or not values or "" in values:
+        raise argparse.ArgumentTypeError(f"write NAME=V1,V2,..., got {brief(text)}")
+    return name.strip(), values
 
 
 def _pairs(parser: argparse.ArgumentParser, flag: str, help: str) -> None:
@@ -37,21 +52,45 @@ def _problem(parser: argparse.ArgumentParser) -> None:
 
 def _saved_agent(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a saved agent")
-    parser.add_argument("--problem", help="file.py:name, if the agent is for a problem of your own")
-    _pairs(parser, "--set", "a keyword of that problem")
+    _own_code(parser)
+
+
+def _policy(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="SOURCE", help=f"a saved agent; or, to solve, {_TARGET}")
+    _own_code(parser)
+
+
+def _own_code(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--problem", help="the saved agent's problem, unless it has an id")
+    _pairs(parser, "--set", "a keyword of the problem")
     parser.add_argument("--agent", help="file.py:Class, if the agent is of a class of your own")
 
 
 def _study(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seeds", type=int, help="runs of each agent (default 5)")
     parser.add_argument("--out", default="study", metavar="DIR", help="the study's folder")
+    _workers(parser)
+
+
+def _sweep(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--vary",
+        type=_series,
+        action="append",
+        default=[],
+        metavar="NAME=V1,V2,...",
+        help="repeat for each value; given again, for each combination",
+    )
+
+
+def _workers(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--workers", type=int, help="local processes (default: one a core)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        "madp", description="Solve and learn monotone decision problems."
+        "madp", description="Solve and learn sequential decision problems."
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -69,12 +108,13 @@ def build_parser() -> argparse.ArgumentParser:
 
     command("list", inspecting.list_instances)
 
-    solve = command("solve", solving.solve, _problem)
-    solve.add_argument("--out", metavar="FILE", help="save the solution")
+    solve = command("solve", solving.solve, _problem, _sweep, _workers)
+    solve.add_argument("--out", metavar="FILE", help="save the solution; with --vary, a folder")
     solve.add_argument("--policy-only", action="store_true", help="save no values but V_0")
 
-    train = command("train", solving.train, _problem)
-    train.add_argument("--agent", help=f"{', '.join(AGENTS)} or file.py:Class (default: monotone)")
+    train = command("train", training.train, _problem)
+    default = "default: monotone, or auto where that cannot run"
+    train.add_argument("--agent", help=f"{', '.join(AGENTS)} or file.py:Class ({default})")
     _pairs(train, "--param", "a parameter of the agent, such as epsilon=0.3")
     train.add_argument("--iterations", type=int, help="the total to reach (default: the agent's)")
     train.add_argument("--seed", type=int, help="the agent's seed (default 0)")
@@ -85,7 +125,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--resume", nargs="?", const="", metavar="FILE", help="go on from FILE or --out"
     )
 
-    evaluate = command("evaluate", solving.evaluate, _saved_agent)
+    evaluate = command("evaluate", training.evaluate, _saved_agent)
     evaluate.add_argument("--paths", type=int, default=1000, help="paths to evaluate on")
     evaluate.add_argument("--seed", type=int, default=0, help="the seed of those paths")
     evaluate.add_argument("--exact", action="store_true", help="evaluate with no sampling")
@@ -95,17 +135,25 @@ def build_parser() -> argparse.ArgumentParser:
         "--samples", type=int, default=500, help="pairs an axis, where no table fits"
     )
 
-    export = command("export", inspecting.export, _saved_agent)
-    export.add_argument("--out", metavar="CSV", help="default: FILE with the ending .csv")
+    export = command("export", showing.export, _policy)
+    export.add_argument("--out", metavar="CSV", help="default: SOURCE with the ending .csv")
     export.add_argument("--t", type=int, help="one period (default: all)")
 
-    plot = command("plot", inspecting.plot, _saved_agent)
-    plot.add_argument("--out", metavar="IMAGE", help="default: FILE with the ending .png")
+    plot = command("plot", showing.plot, _policy)
+    plot.add_argument("--out", metavar="IMAGE", help="default: SOURCE with the ending .png")
     plot.add_argument("--t", type=int, default=0, help="the period")
     plot.add_argument("--axes", nargs="+", metavar="NAME", help="one or two axes to show")
     _pairs(plot, "--at", "hold another axis at this natural value")
 
-    compare = command("compare", studying.compare, _study)
+    simulate = command("simulate", showing.simulate, _policy)
+    simulate.add_argument("--paths", type=int, default=1, help="how many (default 1)")
+    simulate.add_argument("--steps", type=int, help="of each (default: an episode, or else 50)")
+    simulate.add_argument("--seed", type=int, default=0, help="the seed of those paths")
+    simulate.add_argument("--out", metavar="FILE", help="a .csv, or an image such as .png")
+
+    compare = command("compare", studying.compare, _study, _sweep)
+    _pairs(compare, "--set", "a keyword of every problem")
+    _pairs(compare, "--param", "a parameter of each agent that has it")
     compare.add_argument("targets", nargs="+", metavar="PROBLEM", help=_TARGET)
     compare.add_argument("--agents", nargs="+", metavar="AGENT", help="default: all learners")
     compare.add_argument("--iterations", type=int, help="for every agent (default: each one's own)")

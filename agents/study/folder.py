@@ -7,6 +7,8 @@ from typing import Any
 
 from agents.files.atomic import replacing
 from agents.study.design import Run, Study
+from agents.study.measure import Measured
+from madp_gym.arguments import brief
 
 _FORMAT, _VERSION = "madp-gym study", 1
 
@@ -14,6 +16,14 @@ _FORMAT, _VERSION = "madp-gym study", 1
 def write_json(path: Path, content: Any) -> None:
     with replacing(path) as file:
         file.write(json.dumps(content, indent=1).encode())
+
+
+def held_agents(path: str | os.PathLike[str]) -> list[str] | None:
+    """The agents of the study in a folder, if it holds one."""
+    try:
+        return json.loads((Path(path) / "study.json").read_bytes())["study"]["agents"]
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
 
 
 class Folder:
@@ -33,10 +43,12 @@ class Folder:
         if is_newer:
             raise FileExistsError(f"{path} holds a study of a newer format; upgrade madp-gym")
         if changed := [key for key, value in study.identity().items() if held.get(key) != value]:
-            raise FileExistsError(
-                f"{path} holds a different study, with other {' and '.join(changed)} "
-                f"({held.get(changed[0])}); choose a new folder"
-            )
+            before, now = held.get(changed[0]), study.identity()[changed[0]]
+            cause = f"with other {' and '.join(changed)} ({brief(before)})"
+            has_hashes = changed[0] in ("targets", "agent files", "data files")
+            if has_hashes and isinstance(before, dict) and before.keys() == (now or {}).keys():
+                cause = f"made before {next(k for k in now if now[k] != before[k])} was edited"
+            raise FileExistsError(f"{path} holds a different study, {cause}; choose a new folder")
 
     def open(self) -> None:
         self.path.mkdir(parents=True, exist_ok=True)
@@ -46,11 +58,15 @@ class Folder:
     def _file(self, run: Run) -> Path:
         return self.path / "runs" / f"{run.name}.json"
 
-    def read(self, run: Run) -> list[dict[str, Any]] | None:
+    def read(self, run: Run) -> Measured | None:
         try:
-            return json.loads(self._file(run).read_bytes())["points"]
+            found = json.loads(self._file(run).read_bytes())
+            return Measured(found["points"], found.get("notes", []))
         except (FileNotFoundError, ValueError, LookupError, TypeError):
             return None
 
-    def write(self, run: Run, points: list[dict[str, Any]]) -> None:
-        write_json(self._file(run), {**run._asdict(), "points": points})
+    def write(self, run: Run, measured: Measured) -> None:
+        facts = {
+            key: getattr(run, key) for key in ("target", "case", "agent", "seed", "iterations")
+        }
+        write_json(self._file(run), {**facts, "points": measured.points, "notes": measured.notes})

@@ -1,22 +1,26 @@
 """One run of a study: train in stages, and value the policy after each."""
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.catalog import find_problem, make_agent
+from agents.base import Agent
+from agents.catalog import find_problem, make_agent, obstacle
 from agents.exact.optimum import is_quick_to_solve
-from agents.scoring.evaluation import evaluate_policy, exact_policy_value
+from agents.scoring.evaluation import evaluate_policy, exact_policy_value, score_in_training
 from agents.study.design import Run
 from agents.study.simple_rules import RULES
-from madp_gym import Problem
+from madp_gym import Problem, TooLargeError
 
 # Exact evaluation is affordable up to here: of a rule, and of every stage of a learner.
 _CHEAP_BACKUPS = 5 * 10**7
 _CHEAP_WORK = 2 * 10**8
 _LOOKUPS_PER_EVALUATION = 2e9
 _RULE_PATHS = 200_000
+# With no horizon, an exact evaluation takes about as long as this many sweeps.
+_ENDLESS_SWEEPS = 100
 _FIELDS = ("iterations", "backups", "seconds", "value", "method")
 
 
@@ -26,27 +30,46 @@ def stages(total: int) -> list[int]:
     return [*(count for count in series if 1.2 * count < total), total]
 
 
-def measure(run: Run) -> list[dict[str, Any]]:
-    problem = find_problem(run.target)
+class Measured(NamedTuple):
+    """A run's stages and its warnings, or why an optional run cannot be made."""
+
+    points: list[dict[str, Any]]
+    notes: Sequence[str] = ()
+    obstacle: str | None = None
+
+
+def measure(run: Run) -> Measured:
+    problem = find_problem(run.target, **dict(run.keywords))
     if run.agent == "exact":
-        points = _solve(problem)
-    elif run.agent in RULES:
-        points = _rule(problem, run.agent)
+        points = _solve(problem) if not run.is_optional or is_quick_to_solve(problem) else []
     else:
-        points = _learn(problem, run)
-    return [dict(zip(_FIELDS, point, strict=True)) for point in points]
+        try:
+            is_rule = run.agent in RULES
+            made = RULES[run.agent][2](problem) if is_rule else _agent(problem, run)
+        except (ValueError, TooLargeError) as error:
+            if run.is_optional and (not run.settings or obstacle(run.agent, problem)):
+                return Measured([], obstacle=str(error))
+            raise
+        points = _rule(problem, made) if isinstance(made, list) else _learn(made, run)
+    return Measured([dict(zip(_FIELDS, point, strict=True)) for point in points])
+
+
+def _agent(problem: Problem, run: Run) -> Agent:
+    return make_agent(run.agent, problem, run.seed, **dict(run.settings))
 
 
 def _solve(problem: Problem) -> list[tuple[Any, ...]]:
-    if not is_quick_to_solve(problem):
-        return []
     solver = make_agent("exact", problem, **({"keep_values": False} if problem.horizon else {}))
-    value = solver.learn().value(0, problem.initial_state)
+    value = solved_value(solver.learn())
     return [(solver.iterations, solver.num_timesteps, solver.training_seconds, value, "exact")]
 
 
-def _rule(problem: Problem, name: str) -> list[tuple[Any, ...]]:
-    policies = RULES[name][2](problem)
+def solved_value(solver: Any) -> float:
+    """The optimal gain, or the optimal value's mean over the starts."""
+    return float(solver.gain if solver.problem.average else solver.value_of())
+
+
+def _rule(problem: Problem, policies: list[Any]) -> list[tuple[Any, ...]]:
     if is_quick_to_solve(problem) and _n_backups(problem) < _CHEAP_BACKUPS:
         return [(0, 0, 0.0, max(exact_policy_value(p, problem) for p in policies), "exact")]
     n_paths = min(_RULE_PATHS, 50 * _n_paths(problem))
@@ -56,7 +79,7 @@ def _rule(problem: Problem, name: str) -> list[tuple[Any, ...]]:
 
 
 def _n_backups(problem: Problem) -> int:
-    return problem.grid.size * problem.episode_length
+    return problem.grid.size * min(problem.episode_length, problem.horizon or _ENDLESS_SWEEPS)
 
 
 def _n_paths(problem: Problem) -> int:
@@ -65,27 +88,52 @@ def _n_paths(problem: Problem) -> int:
     return int(np.clip(_LOOKUPS_PER_EVALUATION / (lookups * problem.episode_length), 200, most))
 
 
-def _learn(problem: Problem, run: Run) -> list[tuple[Any, ...]]:
-    agent, is_solvable = make_agent(run.agent, problem, run.seed), is_quick_to_solve(problem)
+def _learn(agent: Agent, run: Run) -> list[tuple[Any, ...]]:
+    problem, is_solvable = agent.problem, is_quick_to_solve(agent.problem)
     sweep_cost = math.sqrt(problem.dynamics.noise.most_outcomes)
     is_exact = is_solvable and _n_backups(problem) * sweep_cost < _CHEAP_WORK
     efforts, values = [], []
-    for count in stages(run.iterations or agent.default_iterations):
-        before = agent.training_seconds
-        agent.learn(iterations=count - agent.iterations)
-        # KBRL starts over at each stage, so its earlier stages are no part of this one's cost.
-        seconds = agent.training_seconds - before * (run.agent == "kbrl")
-        backups = agent.timesteps_used
-        if backups > agent.num_timesteps and count < (run.iterations or agent.default_iterations):
-            continue  # the first round costs more than this stage allows
-        efforts.append((count, backups, seconds))
-        if is_exact:
-            values.append(exact_policy_value(agent, problem))
-        else:
-            values.append(evaluate_policy(agent, problem, _n_paths(problem), run.seed).mean)
+
+    def score(*, exact: bool) -> float:
+        return score_in_training(agent, problem, _n_paths(problem), run.seed, exact=exact)[0]
+
+    def record(count: int, seconds: float) -> None:
+        efforts.append((count, agent.timesteps_used, seconds))
+        values.append(score(exact=is_exact))
+
+    if run.agent == "auto" and run.iterations is None:
+        _train_until_settled(agent, record)
+    else:
+        _train_in_stages(agent, run, record)
     methods = ["exact" if is_exact else "sampled"] * len(values)
     if is_solvable and not is_exact:
         # All stages share their paths, so the last one's sampling error corrects the others.
-        error = values[-1] - exact_policy_value(agent, problem)
-        values, methods[-1] = [value - error for value in values], "exact"
+        last = score(exact=True)
+        error = values[-1] - last if math.isfinite(values[-1] - last) else 0.0
+        values, methods[-1] = [*(value - error for value in values[:-1]), last], "exact"
     return [(*effort, v, m) for effort, v, m in zip(efforts, values, methods, strict=True)]
+
+
+def _train_in_stages(agent: Agent, run: Run, record: Callable[[int, float], None]) -> None:
+    total = run.iterations or agent.default_iterations
+    for count in stages(total):
+        before = agent.training_seconds
+        agent.learn(iterations=max(count - agent.iterations, 0))
+        if agent.timesteps_used > agent.num_timesteps and count < total:
+            continue  # the first round costs more than this stage allows
+        # KBRL starts over at each stage, so its earlier stages are no part of this one's cost.
+        record(count, agent.training_seconds - before * (run.agent == "kbrl"))
+
+
+def _train_until_settled(agent: Agent, record: Callable[[int, float], None]) -> None:
+    """With no budget the agent decides when to stop, so it is valued whenever its work doubles."""
+    spent = 0
+
+    def look(_: Agent, growth: float = 2) -> None:
+        nonlocal spent
+        if agent.timesteps_used > growth * spent:
+            spent = agent.timesteps_used
+            record(max(spent // agent.problem.periods, 1), agent.training_seconds)
+
+    agent.learn(callback=look)
+    look(agent, growth=1)

@@ -1,15 +1,17 @@
 """Running a study to its report."""
 
 import contextlib
+import dataclasses
 import os
+import warnings
 from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
-from agents.study.design import Study
-from agents.study.folder import Folder
+from agents.study.design import LEARNERS, PAPER_LEARNERS, Study
+from agents.study.folder import Folder, held_agents
 from agents.study.report import write_report
-from agents.study.results import Results
+from agents.study.results import Results, label
 from agents.study.workers import dask_client, run_locally, run_on_cluster
 from madp_gym.arguments import whole
 from madp_gym.engine.threads import thread_count
@@ -17,6 +19,7 @@ from madp_gym.memory import available_bytes
 
 # What the largest of the paper's runs takes.
 _BYTES_PER_WORKER = 6 * 10**9
+_MOST_NOTES = 5  # the report has them all
 
 
 class StudyOutcome(NamedTuple):
@@ -40,8 +43,10 @@ def run_study(
     """
     if workers is None:
         workers = max(min(thread_count(), available_bytes() // _BYTES_PER_WORKER), 1)
+    if tuple(study.agents) == LEARNERS and held_agents(out) == sorted(PAPER_LEARNERS):
+        study = dataclasses.replace(study, agents=PAPER_LEARNERS)  # the default when it began
     workers, folder = whole("workers", workers, 1), Folder(out, study)
-    runs, failures = study.runs(), {}
+    runs, failures, left_out = study.runs(), {}, {}
     pending = [run for run in runs if folder.read(run) is None]
     with contextlib.ExitStack() as stack:
         if scheduler is None:
@@ -56,8 +61,19 @@ def run_study(
         ):
             if isinstance(result, str):
                 failures[run.name] = result
+            elif result.obstacle:
+                left_out[run] = result.obstacle
             else:
                 folder.write(run, result)
-    results = Results(study, {run: folder.read(run) or [] for run in runs})
-    write_report(folder.path, results, failures)
-    return StudyOutcome(results.summary(), failures, len(pending) - len(failures), n_reused)
+    results = Results(study, {run: found for run in runs if (found := folder.read(run))})
+    omissions = {
+        f"{label(run.agent)} on {run.case}": left_out[run] for run in runs if run in left_out
+    }
+    write_report(folder.path, results, failures, omissions)
+    if left_out:
+        names = ", ".join(dict.fromkeys(label(run.agent) for run in runs if run in left_out))
+        warnings.warn(f"left out where they cannot run: {names}; the report says why", stacklevel=2)
+    for note, names in list(results.notes().items())[:_MOST_NOTES]:
+        warnings.warn(f"{names}: {note}", stacklevel=2)
+    n_run = len(pending) - len(failures) - len(left_out)
+    return StudyOutcome(results.summary(), failures, n_run, n_reused)

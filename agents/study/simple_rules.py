@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from agents.catalog import make_agent
-from madp_gym import Problem
+from madp_gym import IDS, Problem
 from madp_gym.engine.induction import backward
 
 
@@ -45,3 +45,15 @@ RULES: dict[str, tuple[str, str, Callable[[Problem], list[Any]]]] = {
     "single": ("best single treatment", "GlycemicControl", _single_action),
     "lookahead": ("one step ahead", "GlycemicControl", _one_step_ahead),
 }
+
+
+def rules_for(target: str, problem: Problem) -> list[str]:
+    """None for an average or a total, where a myopic policy is no yardstick and may never end."""
+    if problem.criterion not in ("finite", "discounted") or not problem.grid.is_numbered:
+        return []
+    is_registered = problem.name == target in IDS
+    return [
+        name
+        for name, (_, prefix, _) in RULES.items()
+        if not prefix or (is_registered and target.startswith(prefix))
+    ]

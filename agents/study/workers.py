@@ -1,29 +1,63 @@
 """Where runs are made: local processes, or a Dask cluster.
 
-Both yield (run, result) as runs finish. A result is a list of points, or the text of an error.
+Both yield (run, result) as runs finish. A result is what was measured, or the text of an error.
 """
 
 import contextlib
 import multiprocessing
 import multiprocessing.connection
+import multiprocessing.resource_tracker
 import os
 import signal
 import threading
+import warnings
 from collections.abc import Generator, Iterator, Sequence
 from typing import Any
 
 from tqdm import tqdm
 
 from agents.study.design import Run
-from agents.study.measure import measure
+from agents.study.measure import Measured, measure
 
 Results = Generator[tuple[Run, Any], None, None]
 _CONNECT_SECONDS, _WORKER_SECONDS = 4, 60
 
 
-def attempt(run: Run) -> Any:
+class _Listener:
+    """Keeps warnings by thread, since a Dask worker makes several runs at once."""
+
+    def __init__(self) -> None:
+        self._lock, self._catching = threading.Lock(), contextlib.ExitStack()
+        self._heard: dict[int, list[str]] = {}
+
+    def _show(self, message: Any, *_: Any, **__: Any) -> None:
+        self._heard.get(threading.get_ident(), []).append(str(message))
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[list[str]]:
+        with self._lock:
+            if not self._heard:
+                self._catching.enter_context(warnings.catch_warnings())
+                warnings.simplefilter("always", UserWarning)
+                warnings.showwarning = self._show
+            heard = self._heard[threading.get_ident()] = []
+        try:
+            yield heard
+        finally:
+            with self._lock:
+                del self._heard[threading.get_ident()]
+                if not self._heard:
+                    self._catching.close()
+
+
+_listener = _Listener()
+
+
+def attempt(run: Run) -> Measured | str:
     try:
-        return measure(run)
+        with _listener.listening() as heard:
+            measured = measure(run)
+        return measured._replace(notes=list(dict.fromkeys(heard)))
     except Exception as error:
         return f"{type(error).__name__}: {error}"
 
@@ -43,6 +77,19 @@ def _serve(pipe: Any) -> None:
             pipe.send(attempt(pipe.recv()))
 
 
+def _start_unheeding(process: Any) -> None:
+    """Ctrl-C reaches a worker too, and while it imports it would print a traceback."""
+    if not hasattr(signal, "pthread_sigmask"):
+        process.start()
+        return
+    multiprocessing.resource_tracker.ensure_running()  # which would lift the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        process.start()
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 def run_locally(runs: Sequence[Run], n_workers: int) -> Results:
     """A pool would fail all runs when one process dies; here that run alone fails."""
     context, pending = multiprocessing.get_context("spawn"), list(reversed(runs))
@@ -55,7 +102,7 @@ def run_locally(runs: Sequence[Run], n_workers: int) -> Results:
                 if not idle:
                     pipe, theirs = context.Pipe()
                     processes[pipe] = context.Process(target=_serve, args=(theirs,), daemon=True)
-                    processes[pipe].start()
+                    _start_unheeding(processes[pipe])
                     theirs.close()
                     idle.append(pipe)
                 pipe = idle.pop()
@@ -72,7 +119,7 @@ def run_locally(runs: Sequence[Run], n_workers: int) -> Results:
                     result = f"its process died with exit code {code}, perhaps out of memory"
                 yield busy.pop(pipe), result
     finally:
-        for process in processes.values():
+        for process in filter(lambda process: process.pid, processes.values()):
             process.kill()
             process.join()
 

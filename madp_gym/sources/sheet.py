@@ -18,7 +18,7 @@ from madp_gym.errors import ProblemError
 _SYNONYMS = {
     "state": "s st from fromstate statefrom current currentstate source sourcestate origin src "
     "startstate states stateid idstatefrom",
-    "action": "a at act actions decision choice control actionid idaction",
+    "action": "a at act actions decision choice move control actionid idaction",
     "next_state": "next to tostate stateto newstate successor successorstate destination dest dst "
     "target targetstate endstate sprime stateprime sp s2 snext statenext st1 nexts nextstates "
     "nextstateid idstateto resultingstate",

@@ -69,7 +69,7 @@ SAVED = {
     ),
     "german": "sep=;\n" + GERMAN.replace("1250", "1.250").replace("false", "FALSCH"),
     "french": GERMAN.replace("1250", "1\u202f250").replace("-", "\u2212"),
-    "title": f"Machine: state action next state and reward,,\n\nExported,2024\n{TEXT}Total,,,5,9,\n",
+    "title": f"By state action next state and reward,,\n\nExported,2024\n{TEXT}Total,,,5,9,\n",
     "synonyms": "From,Decision,S',Prob.,Payoff (EUR),Done?\n" + BODY,
     "shouted": HEADER.upper().replace("_", " ") + "\n" + BODY.replace("true", "TRUE"),
     "accounts": TEXT.replace("-1250.25", '"($1,250.25)"').replace("-20", "20-"),
@@ -99,14 +99,14 @@ def test_what_had_to_be_assumed_is_said(read, content, words):
 
 
 def test_options_settle_what_a_file_does_not_show(read):
-    text = "Ort;Zug;Ziel;Gewinn\nдом;a;дом;1,250\n"
+    text = "Ort;Zug;Ziel;Gewinn\nщит;a;щит;1,250\n"
     titles = dict(
         zip(("state", "action", "next_state", "reward"), text.split()[0].split(";"), strict=True)
     )
     options = {"columns": titles, "encoding": "cp1251", "horizon": 1}
     with pytest.raises(ProblemError, match=r"row 2: the reward '1,250' may be 1250 or 1\.25"):
         read(text.encode("cp1251"), **options)
-    assert agents.solve(read(text.encode("cp1251"), decimal=",", **options)).value_of("дом") == 1.25
+    assert agents.solve(read(text.encode("cp1251"), decimal=",", **options)).value_of("щит") == 1.25
 
 
 def test_rounded_probabilities_are_scaled_with_a_warning(read):
