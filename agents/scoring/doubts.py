@@ -11,6 +11,7 @@ from agents.scoring.layers import Effect, effect_of, is_normaliser, names
 from agents.targets import layers_of
 from madp_gym import Problem
 from madp_gym.arraytypes import Ints
+from madp_gym.envs.observations import observations_of
 
 ASSUMED = (
     'the policy was given observations of obs_type="discrete", [t, *indices], as nothing tells '
@@ -84,18 +85,29 @@ def _family(layer: Any) -> str:
     return "normaliser" if is_normaliser(layer) else type(layer).__name__
 
 
-def declared_obs_type(
-    policy: Any, problem: Problem, spaces: dict[str, gym.Space[Any]]
-) -> str | None:
+def declared_obs_type(policy: Any, problem: Problem) -> str | None:
     """The type that a policy's own `observation_space` asks for, if it has one."""
-    space = getattr(getattr(policy, "policy", None), "observation_space", None)
-    space = getattr(policy, "observation_space", space)
-    if space is None:
+    if (space := _declared_space(policy)) is None:
         return None
     obs_type = "box" if isinstance(space, gym.spaces.Box) else "discrete"
-    if space != spaces[obs_type]:
-        raise ValueError(
-            f"the policy observes {space}, which {problem.name} does not give by itself; pass the "
-            "environment that it was trained on, with its observation wrappers"
-        )
+    if space != observations_of(problem).space(obs_type):
+        raise _mismatch(space, problem.name)
     return obs_type
+
+
+def require_kind_of_space(policy: Any, given: gym.Space[Any]) -> None:
+    space = _declared_space(policy)
+    if isinstance(space, gym.Space) and (type(space), space.shape) != (type(given), given.shape):
+        raise _mismatch(space, "this environment")
+
+
+def _declared_space(policy: Any) -> Any:
+    inner = getattr(getattr(policy, "policy", None), "observation_space", None)
+    return getattr(policy, "observation_space", inner)
+
+
+def _mismatch(space: Any, source: str) -> ValueError:
+    return ValueError(
+        f"the policy observes {space}, which {source} does not give; pass the environment that it "
+        "was trained on, with its observation wrappers"
+    )

@@ -3,20 +3,19 @@
 import dataclasses
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from agents.exact.optimum import policy_value
 from agents.scoring.long_run import long_run_rewards
 from agents.scoring.policies import Policy
 from agents.scoring.setting import Setting
 from agents.scoring.walks import Walker, batches_of
 from agents.targets import Target
-from madp_gym import Problem
 from madp_gym.arguments import whole
 from madp_gym.arraytypes import Floats
-from madp_gym.engine.induction import iterate, rolling_bytes
+from madp_gym.engine.induction import rolling_bytes
 from madp_gym.engine.keys import new_seed
 from madp_gym.errors import ConvergenceWarning, EndlessEpisodeError
 from madp_gym.memory import aligned_floats, require_memory
@@ -117,17 +116,6 @@ def exact_policy_value(policy: Policy, env: Target, *, obs_type: str | None = No
             following, values = values, following
     starts = dynamics.starts
     return math.fsum(starts.probabilities * following[problem.grid.number(starts.states)])
-
-
-def policy_value(problem: Problem, actions: Any) -> float:
-    if problem.criterion != "discounted":
-        raise ValueError("exact_policy_value needs a horizon or a discount; use evaluate_policy")
-    starts, values = problem.dynamics.starts, aligned_floats(problem.grid.size)
-    tolerance = max(1e-10, 1e-14 / (1 - problem.discount))
-    for table, shift, error in iterate(problem.dynamics, values, actions, follow=True):
-        if error <= tolerance * (np.abs(table).max() + abs(shift)):
-            break
-    return math.fsum(starts.probabilities * table[problem.grid.number(starts.states)]) + shift
 
 
 def score_in_training(

@@ -14,19 +14,20 @@ from agents.scoring.layers import gives_own_masks
 from agents.scoring.policies import Actor, StatePolicy
 from agents.scoring.stack import Stack
 from agents.scoring.walks import Moves
-from madp_gym import ProblemEnv
+from madp_gym import EndlessEpisodeError, ProblemEnv
 from madp_gym.arguments import wholes
 from madp_gym.arraytypes import Bools, Ints
 from madp_gym.engine.keys import random_keys
 
 _MOST_PATHS, _MOST_BYTES = 1024, 2**26
+_MOST_IDLE_STEPS = 2000
 
 
 class Player:
     """One copy of an environment, single or not, with a slot for each episode that it runs.
 
     It listens to the problem's own environment under the wrappers, so that `log` gets the steps
-    that really happen, and their rewards unscaled: `(path, clock, action, reward, *state)`.
+    that really happen, and their rewards unscaled: `(path, clock, action, reward, t, *state)`.
     """
 
     def __init__(self, original: Stack, rng: np.random.Generator, log: list[Any]) -> None:
@@ -84,8 +85,8 @@ class Player:
             for slot, (taken, reward, terminated, truncated) in enumerate(outcomes, first):
                 if slot not in self.paths:
                     continue
-                state = positions[slot - first][1:]
-                self.log.append((self.paths[slot], self._clocks[slot], int(taken), reward, *state))
+                place = positions[slot - first]
+                self.log.append((self.paths[slot], self._clocks[slot], int(taken), reward, *place))
                 self._clocks[slot] += 1
                 if must_end and truncated and not terminated:
                     raise has_not_ended(self._clocks[slot])
@@ -124,6 +125,7 @@ class RealEpisodes:
             player.reset(seed, range(path, min(path + self._slots, count)))
         if isinstance(self._policy, Actor):
             self._policy.forget()
+        idle = 0
         while any(player.paths for player in players):
             if getattr(self._policy, "memory", None) is None:  # else the batch must keep its rows
                 players = [player for player in players if player.paths]
@@ -131,10 +133,18 @@ class RealEpisodes:
             for index, player in enumerate(players):
                 if player.paths:
                     player.step(actions[index * self._slots : (index + 1) * self._slots])
+            idle = 0 if self._log else idle + 1
+            if idle == _MOST_IDLE_STEPS:
+                raise EndlessEpisodeError(
+                    f"a wrapper has passed none of the policy's last {idle:,} actions on to the "
+                    "problem, so the episode may never end; a TimeLimit outside it would cut it"
+                )
             if self._log:
-                paths, clocks, taken, rewards, *levels = map(np.array, zip(*self._log, strict=True))
+                paths, clocks, taken, rewards, t, *levels = map(
+                    np.array, zip(*self._log, strict=True)
+                )
                 self._log.clear()
-                yield Moves(paths, clocks, np.column_stack(levels), taken, rewards)
+                yield Moves(paths, clocks, np.column_stack(levels), taken, rewards, periods=t)
 
     def _actions(self, players: list[Player]) -> Any:
         if not isinstance(self._policy, Actor):

@@ -154,7 +154,9 @@ class Actor:
     def act_once(self, observation: Any, mask: Bools | None = None) -> Any:
         """The action for one observation, which is passed on as it is to whatever takes one."""
         if self._predict and not isinstance(self.policy, Batched):
-            return self._ask_predictor(observation, mask)
+            takes_any = any(p.kind is p.VAR_KEYWORD for p in self._parameters.values())
+            extra = {"deterministic": True} if takes_any else {}
+            return self._ask_predictor(observation, mask, **extra)
         if self._is_batched is False:
             return _plain(self.policy(observation))
         batch = each_array(lambda part: np.asarray(part)[None], observation)
@@ -162,12 +164,10 @@ class Actor:
             return self.act(batch)[0]
         return self._ask_for_the_first_time(batch, [observation])[0]
 
-    def _ask_predictor(self, observations: Any, masks: Bools | None) -> Any:
+    def _ask_predictor(self, observations: Any, masks: Bools | None, **extra: Any) -> Any:
         offered = {"deterministic": True, "action_masks": masks, "state": self.memory}
         options = {k: v for k, v in offered.items() if k in self._parameters and v is not None}
-        if any(p.kind is p.VAR_KEYWORD for p in self._parameters.values()):
-            options["deterministic"] = True
-        chosen = self.policy.predict(observations, **options)
+        chosen = self.policy.predict(observations, **options | extra)
         if not isinstance(chosen, tuple):
             return _plain(chosen)
         if "state" in self._parameters and len(chosen) == 2:
@@ -203,4 +203,6 @@ class Actor:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, tuple) and len(value) == 2 and value[1] is None:  # as `predict` answers
+        value = value[0]
     return value.detach().cpu().numpy() if hasattr(value, "detach") else value

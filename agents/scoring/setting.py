@@ -31,7 +31,7 @@ from madp_gym.arguments import one_of
 from madp_gym.arraytypes import Ints
 from madp_gym.engine.sweeper import Sweeper
 from madp_gym.envs.access import set_aside
-from madp_gym.envs.observations import OBS_TYPES, observations_of
+from madp_gym.envs.observations import OBS_TYPES
 
 _PROBES = 512
 
@@ -50,6 +50,7 @@ class Setting:
         self.limit: int | None = None
         self._obs_type = obs_type if obs_type is None else one_of("obs_type", obs_type, OBS_TYPES)
         self._stack: Stack | None = None
+        self._sampled_view: View | None = None
         self._is_assumed = False
         if problem.dynamics.is_external:
             if obs_type is not None:
@@ -66,6 +67,8 @@ class Setting:
             space = self._stack.action_space if self._stack else Discrete(problem.n_actions)
             self._chooser = Actor(policy, space)
             doubts.doubt_wrappers(policy, self._stack.layers if self._stack else [])
+            if self._stack and self._stack.having(*set(Effect) - {Effect.NONE, Effect.LIMIT}):
+                doubts.require_kind_of_space(policy, self._stack.observation_space)
 
     def _take_apart(self, env: Any) -> None:
         self._stack = stack = Stack(env, self.problem)
@@ -86,6 +89,8 @@ class Setting:
         """While the policy is asked. Afterwards, it warns if the observations are in doubt."""
         with set_aside(self.cores):
             yield
+            if self._sampled_view:
+                self._sampled_view.check_unchanged()
             if self._is_assumed and isinstance(actor := self._chooser, Actor):
 
                 def ask(obs_type: str, t: int, states: Ints) -> Ints:
@@ -100,7 +105,8 @@ class Setting:
         is_custom = self._stack and self._stack.having(Effect.CUSTOM_VIEW)
         if not (is_custom and isinstance(self._chooser, Actor)):
             with contextlib.suppress(UnreproducibleError):
-                return SampledPaths(self._on_states()[0], self.problem, seed, steps)
+                choose, self._sampled_view = self._on_states()
+                return SampledPaths(choose, self.problem, seed, steps)
         stack = self._stack or Stack(ProblemEnv(self.problem, self._own_obs_type()), self.problem)
         return RealEpisodes(self._chooser, stack, seed)
 
@@ -144,7 +150,9 @@ class Setting:
             if actor.may_remember:
                 chooser(0, self.problem.dynamics.starts.states[:1])
             if actor.memory is not None:
-                raise UnreproducibleError("the policy's memory", "is no part of the state")
+                raise UnreproducibleError(
+                    "the policy's memory", "is no part of the state", is_wrapper=False
+                )
         return lambda t, states: repair(t, states, chooser(t, states)), view
 
     def _require_known(self, effect: Effect) -> None:
@@ -164,8 +172,7 @@ class Setting:
 
     def _own_obs_type(self) -> str:
         """Where no wrapper changes observations: what the policy, the caller or the env says."""
-        spaces = {name: observations_of(self.problem).space(name) for name in OBS_TYPES}
-        declared = doubts.declared_obs_type(self.policy, self.problem, spaces)
+        declared = doubts.declared_obs_type(self.policy, self.problem)
         if declared and self._obs_type not in (None, declared):
             raise ValueError(f'obs_type is "{self._obs_type}", but the policy\'s is "{declared}"')
         known = declared or self._obs_type or (self._stack and self._stack.cores[0].obs_type)

@@ -8,8 +8,8 @@ import numpy as np
 
 from agents.files.identity import describe, difference
 from agents.scoring.batches import each_array
-from agents.scoring.copies import Snapshot, pack, unpack
-from agents.scoring.layers import Effect, effect_of, freeze_statistics, step_limit
+from agents.scoring.copies import CopyError, Snapshot, pack, unpack
+from agents.scoring.layers import Effect, effect_of, freeze_statistics, names, step_limit
 from agents.targets import call_each, is_remote, layers_of
 from madp_gym import Problem, ProblemEnv, ProblemVectorEnv
 
@@ -32,6 +32,10 @@ class Stack:
         if isinstance(env, gym.Env):
             self.outer, self.batch, members = [], None, [env]
         elif is_remote(self.batch):
+            if getattr(self.batch, "waiting", False):
+                raise ValueError(
+                    "the environment is in the middle of a step; call step_wait() first"
+                )
             packed = call_each(self.batch, "call_with_wrappers", _pack_with_description)
             for description, _ in packed:
                 self._require_same_problem(description)
@@ -55,7 +59,7 @@ class Stack:
             recipe = core.problem.recipe
             if core.problem is self.problem or (recipe and repr(recipe) == self._registered):
                 continue
-            self._require_same_problem(describe(core.problem))
+            self._require_same_problem(_description(core.problem))
 
     @functools.cached_property
     def _registered(self) -> str | None:
@@ -65,7 +69,9 @@ class Stack:
         return repr(self.problem.recipe) if "id" in keywords and is_plain else None
 
     def _require_same_problem(self, description: dict[str, Any]) -> None:
-        if description != describe(self.problem) and (why := difference(description, self.problem)):
+        own = _description(self.problem)
+        why = "their starts differ" if description["starts"] != own["starts"] else None
+        if description != own and (why := why or difference(description, self.problem)):
             raise ValueError(f"the batch holds different problems ({why}); score each one apart")
 
     @property
@@ -80,6 +86,11 @@ class Stack:
         return self.env.single_action_space if is_vector else self.env.action_space
 
     @property
+    def observation_space(self) -> gym.Space[Any]:
+        is_vector = isinstance(self.env, gym.vector.VectorEnv)
+        return self.env.single_observation_space if is_vector else self.env.observation_space
+
+    @property
     def limit(self) -> int | None:
         """The steps after which a `TimeLimit` cuts an episode that would otherwise go on."""
         limit, problem = step_limit(self.layers), self.problem
@@ -91,8 +102,13 @@ class Stack:
 
     @functools.cached_property
     def snapshot(self) -> Snapshot:
-        members = [] if self.batch is None else [chain[0] for chain in self.chains]
-        return Snapshot(self.env, batch=self.batch, members=members)
+        if self.batch is not None and effect_of(self.batch) is Effect.NONE:
+            return Snapshot(self.env, batch=self.batch, members=[c[0] for c in self.chains])
+        if is_remote(self.batch):
+            raise CopyError(
+                f"a {names([self.batch])} cannot be copied; pass one of its environments"
+            )
+        return Snapshot(self.env)
 
     def copy(self, rng: np.random.Generator) -> "Stack":
         """A copy in this process, whose running statistics stay as they are now."""
@@ -102,8 +118,12 @@ class Stack:
         return copy
 
 
+def _description(problem: Problem) -> dict[str, Any]:
+    return describe(problem) | {"starts": [part.tolist() for part in problem.dynamics.starts]}
+
+
 def _pack_with_description(env: Any) -> tuple[dict[str, Any], bytes | str]:
-    return describe(env.unwrapped.problem), pack(env)
+    return _description(env.unwrapped.problem), pack(env)
 
 
 def _require_declared_types(env: gym.Env[Any, Any]) -> None:

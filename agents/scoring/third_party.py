@@ -81,7 +81,8 @@ class ThirdPartyEpisodes:
         if own.n_actions != self._problem.n_actions or own.grid.size < self._problem.grid.size:
             raise ValueError(f"the agent is for {own!r}, which does not match {self._problem!r}")
         choose = table_policy(policy, own) if is_table(policy) else agent_policy(policy, own)
-        observations = observations_of(own)
+        # A toy-text problem with a horizon reads the environment's own observations apart from t.
+        observations = getattr(observations_of(own), "native", observations_of(own))
 
         def act(clock: int, observation: Any) -> int:
             states = observations.read(observation, "discrete")[1]

@@ -65,7 +65,7 @@ def simulate(
     paths, clocks, *rest = map(np.concatenate, zip(*parts, strict=True))
     order = np.lexsort((clocks, paths))
     order = order[clocks[order] < length] if length else order
-    return _frame(problem, *(column[order] for column in (paths, clocks, *rest)))
+    return _frame(problem, *(column[order] for column in (paths, *rest)))
 
 
 def _columns(moves: Moves, first: int, problem: Problem) -> tuple[Any, ...]:
@@ -73,7 +73,8 @@ def _columns(moves: Moves, first: int, problem: Problem) -> tuple[Any, ...]:
     if moves.terminal is not None:
         rewards = rewards + problem.discount * moves.terminal
     clocks = np.broadcast_to(moves.clocks, rewards.shape)
-    return first + moves.paths, clocks, moves.states, moves.actions, rewards
+    times = clocks if moves.periods is None or problem.horizon is None else moves.periods
+    return first + moves.paths, clocks, times, moves.states, moves.actions, rewards
 
 
 def _frame(

@@ -24,10 +24,11 @@ _CHECKED_STATES, _FEWEST_STEPS = 300, 30
 class UnreproducibleError(ValueError):
     """What happens in an environment is not a function of the problem's state."""
 
-    def __init__(self, culprits: str, cause: str) -> None:
+    def __init__(self, culprits: str, cause: str, *, is_wrapper: bool = True) -> None:
+        advice = "; or pass the environment without it" if is_wrapper else ""
         super().__init__(
             f"an exact score cannot reproduce {culprits}, which {cause}. evaluate_policy plays "
-            "real episodes in it; or pass the environment without it"
+            f"real episodes instead{advice}"
         )
 
 
@@ -60,7 +61,7 @@ class WrappedView(View):
             for layers in (self._chain, copy.outer)
         )
         self._maskers = list(filter(gives_own_masks, copy.layers)) if with_masks else []
-        self._culprits = names(copy.having(*_VIEWS) + self._maskers)
+        self._culprits = names(copy.having(*_VIEWS) + self._maskers) or "obs_type"
         # A wrapper that asks the environment for its mask gets that of the state in question.
         self._mask: Callable[[], Bools] | None = None
         for core in copy.cores:

@@ -23,6 +23,8 @@ class Moves(NamedTuple):
     rewards: Floats
     # The contribution at the horizon, where it is not in `rewards` already.
     terminal: Floats | None = None
+    # The problem's `t`, where a wrapper may have started the episode later than 0.
+    periods: Ints | None = None
 
 
 class Walker(Protocol):

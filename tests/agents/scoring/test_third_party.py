@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from gymnasium import spaces
 
-from agents import QLearning, evaluate_policy, simulate
-from madp_gym import ConvergenceWarning, from_env
+from agents import QLearning, evaluate_policy, simulate, solve
+from madp_gym import ConvergenceWarning, from_env, from_toy_text
 
 
 class Match(gym.Env):
@@ -78,3 +78,10 @@ def test_an_episode_that_goes_on_is_cut_with_a_warning():
         evaluate_policy(lambda seen: 0, "CliffWalking-v1", 2)
     limited = gym.wrappers.TimeLimit(gym.make("CliffWalking-v1").unwrapped, 2000)
     assert evaluate_policy(np.zeros(48, int), limited, 1).mean == -2000
+
+
+@pytest.mark.parametrize("horizon", [None, 30])
+def test_a_solved_table_is_played_in_its_own_environment(horizon):
+    env = gym.make("Taxi-v4")
+    result = evaluate_policy(solve(from_toy_text(env, horizon=horizon, discount=0.99)), env, 300)
+    assert abs(result.mean - 7.93) < 4 * result.stderr < 1

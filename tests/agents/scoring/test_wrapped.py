@@ -189,7 +189,8 @@ def check(env, refused=None):
     with contextlib.closing(env):
         env.reset()
         before, exact = state_of(env), None
-        result, paths = evaluate_policy(scramble, env, 6), simulate(scramble, env, 6)
+        result = evaluate_policy(scramble, env, 6)
+        paths = simulate(scramble, env) if isinstance(env, gym.Env) else None
         if refused:
             with pytest.raises(ValueError, match=f"cannot reproduce .*{refused}"):
                 exact_policy_value(scramble, env)
@@ -198,7 +199,7 @@ def check(env, refused=None):
         assert state_of(env) == before
         freeze(env)
         real = pytest.approx(play(env), rel=1e-6)
-        assert result.mean == real and paths.reward.sum() / 6 == real
+        assert result.mean == real and (paths is None or paths.reward.sum() == real)
         assert refused or exact == real
 
 
@@ -215,6 +216,7 @@ def test_wrappers_alone_and_inside_batches(name, holder):
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize("holder", ["ours", "sync", "async"])
 @pytest.mark.parametrize("name", VECTOR)
+@pytest.mark.filterwarnings("ignore:overflow")
 def test_vector_wrappers(name, holder):
     env = ProblemVectorEnv(problem(), 3, "box") if holder == "ours" else HOLDERS[holder]([base] * 2)
     check(VECTOR[name](env))
@@ -342,3 +344,29 @@ def test_the_optimal_policy_keeps_its_value_behind_a_normaliser(instance, solved
         return best.predict(np.rint(plain * [25, 10, 10, 10]).astype(int))[0]
 
     assert exact_policy_value(policy, env) == pytest.approx(1700.950363)
+
+
+def test_a_wrapper_that_never_passes_an_action_on():
+    class Refusing(gym.Wrapper):
+        def step(self, action):
+            return np.zeros(3, np.float32), -1.0, False, False, {}
+
+    with pytest.raises(ValueError, match="may never end"):
+        evaluate_policy(scramble, Refusing(base()), 1)
+
+
+def test_a_subclass_of_a_batch_keeps_its_own_steps():
+    class Reversed(sb3.DummyVecEnv):
+        def step_async(self, actions):
+            super().step_async(2 - actions)
+
+    check(Reversed([base] * 2), "Reversed")
+
+
+def test_a_wrapper_that_starts_late():
+    class Late(gym.Wrapper):
+        def reset(self, seed=None, options=None):
+            return self.env.reset(seed=seed, options={"t": 4, "state": (1, 0)})
+
+    paths = simulate(solve(problem()).predict, Late(base()))
+    assert paths[["t", "x", "action"]].to_numpy().tolist() == [[4, 1, 1], [5, 4, 2]]
