@@ -23,7 +23,7 @@ def main() -> None:
     except (ValueError, madp_gym.TooLargeError) as error:
         parser.error(str(error))
     result = evaluate_policy(agent, env)
-    optimum = solver.learn().value(0, solver.problem.initial_state)
+    optimum = solver.learn().value_of()
     percent = percent_of_optimal(result.mean, optimum)
     print(f"policy value {result}, optimum {optimum:.2f}: {percent:.1f}% of optimal")
 
