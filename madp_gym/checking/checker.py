@@ -6,19 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from madp_gym.arguments import whole
-from madp_gym.checking.monotonicity import Counterexample, Evidence, from_pairs, from_tables
+from madp_gym.arguments import brief, whole
+from madp_gym.checking.monotonicity import Counterexample, Evidence
 from madp_gym.checking.optional_rules import check_candidates, compare_simulator
-from madp_gym.engine.induction import rolling_bytes
+from madp_gym.checking.sampled_pairs import from_pairs
+from madp_gym.checking.whole_tables import from_tables, tables_fit
 from madp_gym.engine.keys import new_seed, random_keys
 from madp_gym.errors import ProblemError
-from madp_gym.memory import fits
 from madp_gym.problem import Problem
 from madp_gym.registry import make_problem
 
 __all__ = ["CheckReport", "Counterexample", "check_problem"]
 
-_MOST_EXACT_STATES = 5 * 10**7
 _SIGNS = {1: "+1", -1: "-1", 0: "0"}
 
 
@@ -73,11 +72,10 @@ def check_problem(problem: Any, *, samples: int = 500, seed: int | None = 0) -> 
     problem = make_problem(problem) if isinstance(problem, str) else problem
     problem = getattr(getattr(problem, "unwrapped", None), "problem", problem)
     if not isinstance(problem, Problem) or problem.dynamics.is_external:
-        raise TypeError(f"check_problem takes a Problem, its environment or an id, got {problem!r}")
+        wanted = "a Problem, its environment or an id"
+        raise TypeError(f"check_problem takes {wanted}, got {brief(problem)}")
     samples, rng = whole("samples", samples, 1, 10**6), np.random.default_rng(new_seed(seed))
-    exact = problem.has_kernel and problem.grid.size <= _MOST_EXACT_STATES
-    exact = exact and fits(rolling_bytes(problem.dynamics) + 9 * problem.grid.size)
-    evidence = Evidence(problem)
+    exact, evidence = tables_fit(problem), Evidence(problem)
     try:
         _play(problem, samples, rng)
         errors = tuple(_kernel_errors(problem, rng))
@@ -96,12 +94,12 @@ def _kernel_errors(problem: Problem, rng: np.random.Generator) -> Iterator[str]:
 
 
 def _play(problem: Problem, samples: int, rng: np.random.Generator) -> None:
-    """Take random steps from the corners and from random states; a fault raises."""
+    """Take random steps from the starts, the corners and random states; a fault raises."""
     grid, dynamics = problem.grid, problem.dynamics
     periods = np.unique(np.linspace(0, (problem.horizon or 1) - 1, 25).astype(int)).tolist()
     for t in periods:
         corners = rng.integers(2, size=(32, grid.ndim)) * (np.array(grid.shape) - 1)
-        states = np.vstack([corners, grid.sample(rng, samples)])
+        states = np.vstack([dynamics.starts.states[:samples], corners, grid.sample(rng, samples)])
         keys = random_keys(rng, (3, len(states)))
         dynamics.sample(t, states, dynamics.random_actions(t, states, keys[0]), keys[1])
         dynamics.repair(t, states, keys[2] % problem.n_actions)

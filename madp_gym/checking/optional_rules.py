@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from madp_gym.arraytypes import Floats, Ints
+from madp_gym.checking.monotonicity import rounding
 from madp_gym.engine.keys import random_keys
 from madp_gym.engine.rules.python import PythonRules
 from madp_gym.problem import Problem
@@ -29,15 +31,19 @@ def _is_unlikely(counts: Any, chances: Any) -> bool:
     if (rare := expected[~is_common].sum()) > 0:
         counts = np.append(counts[is_common], counts[~is_common].sum())
         expected = np.append(expected[is_common], rare)
+    else:
+        counts, expected = counts[is_common], expected[is_common]
     statistic = ((counts - expected) ** 2 / np.maximum(expected, 10)).sum()
     return bool(chi2.sf(statistic, max(len(expected) - 1, 1)) < _FALSE_ALARM)
 
 
 def compare_simulator(problem: Problem, rng: np.random.Generator) -> Iterator[str]:
     """Yield the first place where `simulate` does not sample from the kernel."""
-    grid, python = problem.grid, PythonRules(problem.dynamics.definition.rules)
+    python = PythonRules(problem.dynamics.definition.rules)
     for t, state, place in _places(problem, rng):
         action = int(rng.choice(problem.feasible_actions(t, state)))
+        if problem.dynamics.count_successors(t, [state], [action])[0] > _MOST_ENTRIES / len(state):
+            continue
         natural = python.state(state)
         carried, draws = python.carried(t, natural, action), []
         for key in random_keys(rng, _DRAWS).tolist():
@@ -45,44 +51,61 @@ def compare_simulator(problem: Problem, rng: np.random.Generator) -> Iterator[st
             draws.append(outcomes[rng.choice(len(outcomes), p=[o[0] for o in outcomes])])
         rewards = np.array([reward for _, _, reward, _ in draws])
         drawn = np.array([levels for _, levels, _, ended in draws if not ended], np.int64)
-        if not len(drawn):
-            continue
         following, chances = problem.transitions(t, state, action)
-        chances = chances / chances.sum()
-        numbers, seen = grid.number(following), grid.number(drawn)
-        stray, reward = drawn[~np.isin(seen, numbers)], problem.reward(t, state, action)
-        slots = numbers.searchsorted(seen)
-        if len(stray):
-            cause = f"reached ({grid.describe(stray[0])}), which the kernel rules out"
-        elif _is_unlikely(np.bincount(slots, minlength=len(numbers)), chances) or any(
-            _is_unlikely(np.bincount(drawn[:, k]), np.bincount(following[:, k], chances))
-            for k in range(grid.ndim)
-            if drawn[:, k].max() == following[:, k].max()
-        ):
-            cause = "draws next states with other probabilities than the kernel's"
-        elif abs(rewards.mean() - reward) > 6 * rewards.std() / _DRAWS**0.5 + 1e-6 * abs(reward):
-            if np.ptp(rewards) == 0 and abs(rewards[0] - reward) < 0.01 * abs(reward):
-                continue  # perhaps a rare reward that was not drawn
-            cause = f"pays {rewards.mean():.6g} on average, and the kernel {reward:.6g}"
-        else:
-            continue
-        yield f"{place}, action {action}: simulate {cause}"
-        return
+        cause = _other_states(problem, drawn.reshape(-1, len(state)), following, chances)
+        if cause := cause or _other_reward(rewards, problem.reward(t, state, action)):
+            yield f"{place}, action {action}: simulate {cause}"
+            return
+
+
+def _other_states(problem: Problem, drawn: Ints, following: Ints, chances: Floats) -> str:
+    """How the states `drawn` in the steps that did not end differ from the kernel's, if at all."""
+    slot_of = {tuple(state): slot for slot, state in enumerate(following.tolist())}
+    slots = np.array([slot_of.get(tuple(state), -1) for state in drawn.tolist()], np.int64)
+    if (slots < 0).any():
+        return (
+            f"reached ({problem.grid.describe(drawn[slots.argmin()])}), which the kernel rules out"
+        )
+    n_ended, ending = _DRAWS - len(drawn), max(1 - chances.sum(), 0)
+    is_ruled_out = n_ended and ending < _FALSE_ALARM / _DRAWS
+    if is_ruled_out or _is_unlikely(
+        np.array([n_ended, len(drawn)]), np.array([ending, 1 - ending])
+    ):
+        return f"ends {n_ended / _DRAWS:.3g} of the time, and the kernel {ending:.3g}"
+    if not len(drawn):
+        return ""
+    # Each state by itself, and then each axis, where rare states add up.
+    for groups in (np.arange(len(following)), *following.T):
+        expected = np.bincount(groups, chances) / chances.sum()
+        if _is_unlikely(np.bincount(groups[slots], minlength=len(expected)), expected):
+            return "draws next states with other probabilities than the kernel's"
+    return ""
+
+
+def _other_reward(drawn: Floats, reward: float) -> str:
+    gap = abs(drawn.mean() - reward)
+    if gap <= 6 * drawn.std() / _DRAWS**0.5 + 1e-6 * abs(reward) + rounding(0.0, 0.0, 1.0):
+        return ""
+    if np.ptp(drawn) == 0 and gap < 0.01 * abs(reward):
+        return ""  # perhaps a rare reward that was not drawn
+    return f"pays {drawn.mean():.6g} on average, and the kernel {reward:.6g}"
 
 
 def check_candidates(problem: Problem, rng: np.random.Generator) -> Iterator[str]:
     """Yield the first place where an action beats all candidates for the same transitions."""
+    dynamics, phases = problem.dynamics, rng.uniform(1, 2, problem.grid.ndim)
     for t, state, place in _places(problem, rng):
         actions = problem.feasible_actions(t, state)
-        is_listed = np.isin(actions, problem.dynamics.candidates(t, [state])[1])
+        is_listed = np.isin(actions, dynamics.candidates(t, [state])[1])
         states = np.tile(state, (len(actions), 1))
-        if problem.dynamics.count_successors(t, states, actions).sum() > _MOST_ENTRIES:
+        if dynamics.count_successors(t, states, actions).sum() > _MOST_ENTRIES / len(state):
             return
-        rewards, matrix = problem.dynamics.matrix(t, states, actions)
+        rewards, _, rows, following, chances = dynamics.successors(t, states, actions)
         # Equal distributions give equal averages of an arbitrary function of the next state.
-        marks = np.add.reduceat(matrix.data * np.sin(matrix.indices + 0.5), matrix.indptr[:-1])
+        terms = chances * (2 + np.sin((following * phases).sum(axis=1)))
+        marks, top = np.bincount(rows, terms, len(actions)), np.abs(rewards).max()
         for action, reward, mark in zip(actions, rewards, marks, strict=True):
             rivals = rewards[is_listed & (np.abs(marks - mark) < 1e-12)]
-            if len(rivals) and reward - rivals.max() > 1e-9 * abs(reward):
+            if len(rivals) and reward - rivals.max() > rounding(reward, 0.0, top):
                 yield f"{place}: candidates omits action {action}, which beats one that it lists"
                 return

@@ -9,8 +9,9 @@ def walk(**changes):
         "axes": [Axis("x", range(6), +1)],
         "reward": lambda t, s, a: s[0],
         "noise": [Shift("x", [-1, 1], [0.5, 0.5])],
+        "horizon": 3,
     } | changes
-    return Problem(horizon=3, actions=2, compile=False, **arguments)
+    return Problem(actions=2, compile=False, **arguments)
 
 
 def test_the_applications_pass(small):
@@ -71,3 +72,67 @@ def test_faults_are_reported_rather_than_raised():
     assert not report.monotone and "x=6 is off the grid" in str(report)
     report = check_problem(walk(reward=lambda t, s, a: s[0] + a, candidates=lambda t, s: [0]))
     assert "candidates omits action 1" in report.errors[0]
+
+
+ENDLESS = [{"horizon": None, "discount": 0.9}, {"horizon": None, "average": True}]
+HUGE_GRIDS = [[Axis(name, range(10**5), +1) for name in names] for names in ("xy", "xyzuv")]
+
+
+@pytest.mark.parametrize("penalty", [10, 1e9, 1e15])
+@pytest.mark.parametrize("options", [{}, ENDLESS[0], {"axes": HUGE_GRIDS[0]}])
+def test_a_huge_penalty_hides_no_fall_elsewhere(penalty, options):
+    problem = walk(reward=lambda t, s, a: -0.5 * s.x if s.x else -penalty, noise=(), **options)
+    found = check_problem(problem, samples=20).counterexamples[0]
+    assert found.axis == "x" and found.worse_value - found.better_value >= 0.5
+
+
+def test_large_terms_that_cancel_are_no_counterexample():
+    def reward(t, s, a):
+        return (1e8 + s.x / 7, -1e8, -s.x / 7)[t]
+
+    assert check_problem(walk(reward=reward, noise=(), axes=[Axis("x", range(50), -1)]))
+
+
+@pytest.mark.parametrize(
+    "criterion", [*ENDLESS, {"horizon": None, "ends": lambda t, s, a: s.x < 1}]
+)
+@pytest.mark.parametrize("sign", [1, -1])
+def test_every_criterion_is_checked(criterion, sign):
+    report = check_problem(walk(reward=lambda t, s, a: sign * s.x, **criterion))
+    assert report.exact and report.suggested_directions == {"x": sign} and report.ok == (sign > 0)
+
+
+def test_a_total_that_does_not_exist_is_reported():
+    report = check_problem(walk(horizon=None, ends=lambda t, s, a: a == 1))
+    assert not report and "unbounded" in report.errors[0]
+
+
+@pytest.mark.parametrize("axes", HUGE_GRIDS)
+@pytest.mark.parametrize("event", [{0: 0.5, 1: 0.5}, (dict.fromkeys(range(100), 0.01),) * 4])
+def test_an_ending_forfeits_the_terminal_reward_in_sampled_checks(axes, event):
+    def step(t, s, a, event):
+        return s, 0.0, s.x % 2 == 1
+
+    rules = {"step": step, "event": event, "terminal": lambda s: 1.0 + s.y}
+    report = check_problem(walk(axes=axes, reward=None, noise=(), **rules), samples=4)
+    assert not report.exact and [found.axis for found in report.counterexamples] == ["x"]
+    assert report.counterexamples[0].better_value == 0
+
+
+@pytest.mark.parametrize(("chance", "words"), [(0.2, None), (0.4, "ends 0."), (1, "ends 1 of")])
+def test_a_simulators_endings_are_compared_with_the_kernels(chance, words):
+    problem = walk(
+        axes=HUGE_GRIDS[1],
+        reward=None,
+        noise=(),
+        step=lambda t, s, a, stops: (s, 1.0, stops),
+        event={0: 0.8, 1: 0.2},
+        simulate=lambda t, s, a, rng: (s, 1.0, rng.random() < chance),
+    )
+    errors = check_problem(problem, samples=2).errors
+    assert words in errors[0] if words else not errors
+
+
+def test_candidates_are_not_compared_with_an_action_that_ends():
+    rules = {"reward": lambda t, s, a: s.x + 0.1 * a, "ends": lambda t, s, a: a == 1}
+    assert not check_problem(walk(candidates=lambda t, s: [0], **rules)).errors
