@@ -15,6 +15,7 @@ from agents.files.zip_format import LoadError
 from agents.learners.custom import CustomAgent
 from agents.learners.stepsizes import Constant, GeorgePowell, Harmonic
 from agents.scoring.bound import optimality_bound
+from agents.scoring.distribution import state_distribution
 from agents.scoring.evaluation import (
     Evaluation,
     evaluate_policy,
@@ -91,6 +92,7 @@ __all__ = [
     "run_study",
     "simulate",
     "solve",
+    "state_distribution",
 ]
 
 

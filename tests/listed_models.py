@@ -11,7 +11,7 @@ from madp_gym.problem.grid import anonymous_grid
 from madp_gym.sources.listed import TableProblem
 
 
-def listed(rewards, transitions, **options):
+def listed(rewards, transitions, discount=1.0, **options):
     """A problem from [S, A] and [S, A, S]. What a row lacks of 1 ends the episode."""
     rewards = np.array(rewards, float)
     rows = np.reshape(transitions, (rewards.size, -1))
@@ -25,7 +25,8 @@ def listed(rewards, transitions, **options):
         matrix.data,
         ends=ends if ends.any() else None,
     )
-    return TableProblem(anonymous_grid([len(rewards)], 0), table, horizon=None, **options)
+    grid = anonymous_grid([len(rewards)], 0)
+    return TableProblem(grid, table, horizon=None, discount=discount, **options)
 
 
 def sparse_model(seed, n_states, n_actions, *, width=2, ending=0.0, period=1):

@@ -57,11 +57,14 @@ class Chain:
 
     def step(self, table: Floats) -> Floats:
         """E table[next state], which is 0 after an end."""
-        is_at_hand = self._dynamics.table or "entries" in vars(self)
-        is_short = is_small(self.size) or self._dynamics.noise.most_outcomes <= _FEW_OUTCOMES
-        if is_at_hand and is_short and self.is_listable:
+        if (self._dynamics.table or "entries" in vars(self)) and self.is_quick_by_matrix:
             return self.matrix @ table
         return self.bellman.expect(table, self.policy)
+
+    @property
+    def is_quick_by_matrix(self) -> bool:
+        is_short = is_small(self.size) or self._dynamics.noise.most_outcomes <= _FEW_OUTCOMES
+        return is_short and self.is_listable
 
     @functools.cached_property
     def is_listable(self) -> bool:

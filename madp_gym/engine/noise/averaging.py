@@ -15,15 +15,26 @@ class Averager:
 
     def average(self, noise: int, table: Floats) -> Floats:
         """E table[state after the noise], for every state before it."""
-        if noise not in self._steps:
-            shape, found = self._schedule.grid.shape, chains(self._schedule, noise)
-            self._steps[noise] = [step for links in found for step in _steps(shape, links)]
         # Each step works on the leading axis and sends it to the back, so all end up in place.
-        for matrix, size, channels in self._steps[noise]:
+        for matrix, size, channels in self._steps_of(noise):
             if matrix is not None:
                 table = matrix @ table.reshape(matrix.shape[1], -1)
             table = table.reshape(size, channels, -1).transpose(1, 2, 0).ravel()
         return table
+
+    def scatter(self, noise: int, chances: Floats) -> Floats:
+        """The distribution after the noise, from the one before it: `average`, transposed."""
+        for matrix, size, channels in reversed(self._steps_of(noise)):
+            chances = chances.reshape(channels, -1, size).transpose(2, 0, 1).ravel()
+            if matrix is not None:
+                chances = (matrix.T @ chances.reshape(matrix.shape[0], -1)).ravel()
+        return chances
+
+    def _steps_of(self, noise: int) -> list[tuple[Any, int, int]]:
+        if noise not in self._steps:
+            shape, found = self._schedule.grid.shape, chains(self._schedule, noise)
+            self._steps[noise] = [step for links in found for step in _steps(shape, links)]
+        return self._steps[noise]
 
 
 def _steps(shape: Sequence[int], links: Sequence[Link]) -> list[tuple[Any, int, int]]:
