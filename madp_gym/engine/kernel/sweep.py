@@ -149,7 +149,8 @@ def _back_up_by_queries(span: Span) -> None:
             action = query.candidates[slot]
             value = _action_value(span, action)
             if beats(value, action, best, best_action):
-                best, best_action = value, action
+                best_action = action
+            best = max(best, value)
         span.values[index], span.actions[index] = best, best_action
 
 

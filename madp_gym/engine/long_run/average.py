@@ -54,7 +54,7 @@ class AverageSearch(Search):
             added, _, stage = self._stepped(progress, chain, residual.excess, slack, anchor)
             table = table + added
         else:
-            table = self._swept(progress, backed - residual.level)
+            table = table + self._share_of_sweep(progress) * residual.excess
             stage = Stage.SOLVING if now.rounds >= MOST_UNDISCOUNTED_SWEEPS else stage
         return now._replace(stage=stage, table=table, values=table)
 

@@ -45,18 +45,34 @@ class DiscountedSearch(Search):
         residual = self._residual(table, backed, policy, slack, anchor)
         lift, bound = bellman.discount * horizon * residual.level, horizon * residual.bound
         bound += 4 * EPSILON * abs(lift)
-        done = Progress(stage, progress.rounds + 1, table, backed, policy, bound + abs(lift))
         if stage == Stage.SWEEPING and not residual.is_settled:
-            # The lift waits for the end, so that a resumed run equals an unbroken one.
-            swept = self._swept(progress, backed)
-            return done._replace(table=swept, values=swept)
+            return self._after_sweep(progress, backed, policy, anchor, lift, bound)
         values = backed + lift
         if residual.is_settled or (stage == Stage.SOLVING and self._is_circling(policy)):
             enough = max(self._tolerance, ENOUGH_DIGITS * largest(values) * residual.is_settled)
             stage = Stage.CONVERGED if bound <= enough else Stage.STUCK
         else:
             table, stage = self._evaluated(progress, policy, residual, slack, anchor)
-        return Progress(stage, done.rounds, table, values, policy, bound)
+        return Progress(stage, progress.rounds + 1, table, values, policy, bound)
+
+    def _after_sweep(
+        self,
+        progress: Progress,
+        backed: Floats,
+        policy: Any,
+        anchor: int | None,
+        lift: float,
+        bound: float,
+    ) -> Progress:
+        """Until the end, the values are those of plain value iteration, with no lift."""
+        share = self._share_of_sweep(progress)
+        values = table = backed if share == 1 else (progress.table + backed) / 2
+        if anchor is not None:
+            offset = progress.values[anchor] - progress.table[anchor]
+            values = table + offset * (1 - share * (1 - self.bellman.discount))
+            table = table - table[np.abs(values).argmin()]
+        bound += largest(values - backed - lift) * (1 + 4 * EPSILON) + EPSILON * largest(values)
+        return Progress(Stage.SWEEPING, progress.rounds + 1, table, values, policy, bound)
 
     def _evaluated(
         self, progress: Progress, policy: Any, residual: Residual, slack: float, anchor: int | None

@@ -125,10 +125,9 @@ class Search(abc.ABC):
             change[np.abs(change) <= noise / 4] = 0
         return Residual(level, change, max(high - level, level - low) + rounding, is_settled)
 
-    def _swept(self, progress: Progress, backed: Floats) -> Floats:
-        """The table after a sweep. An occasional half step damps a periodic chain's swings."""
-        is_damped = progress.rounds >= 100 and progress.rounds % 4 == 0
-        return (progress.table + backed) / 2 if is_damped else backed
+    def _share_of_sweep(self, progress: Progress) -> float:
+        """How much of a sweep's change to take. Half steps damp a periodic chain's swings."""
+        return 0.5 if progress.rounds >= 100 and progress.rounds % 4 == 0 else 1.0
 
     def _stepped(
         self, progress: Progress, chain: Chain, excess: Floats, slack: float, anchor: int | None

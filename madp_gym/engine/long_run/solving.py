@@ -32,10 +32,9 @@ def new_search(
 
 def search_bytes(dynamics: Dynamics, *, only_sweeps: bool) -> int:
     """The least memory for a search. It lists transitions only if there is room besides."""
-    tables = 5 if only_sweeps and dynamics.discount < 1 else 20
-    return (8 * tables + 3 * dynamics.policy_dtype.itemsize) * dynamics.grid.size + (
-        dynamics.sweep_bytes
-    )
+    tables = 8 if only_sweeps and dynamics.discount < 1 else 20
+    per_state = 8 * tables + 3 * dynamics.policy_dtype.itemsize
+    return per_state * dynamics.grid.size + dynamics.sweep_bytes
 
 
 def value_of_policy(dynamics: Dynamics, criterion: str, policy: Any) -> float:
