@@ -4,13 +4,15 @@ import argparse
 import platform
 import sys
 
-from benchmarks import environments, exact, learners, peers, start_up, textbook
+from benchmarks import environments, exact, learners, long_run, peers, start_up, textbook
 from madp_gym.engine.threads import thread_count
 
 SECTIONS = {
     "exact": exact.solver,
     "scaling": exact.scaling,
     "peers": peers.compare,
+    "long-run": long_run.against_peers,
+    "zipkin": long_run.published_costs,
     "own": exact.own_problems,
     "textbook": textbook.against_hand_written,
     "learners": learners.against_exact,

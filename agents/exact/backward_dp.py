@@ -14,7 +14,11 @@ from madp_gym.engine.dynamics import Values
 from madp_gym.engine.sweeper import Sweeper
 from madp_gym.memory import aligned_floats, fits, require_memory
 
-NO_TABLE = "FittedMonotoneADP needs no table: madp train ID --agent fitted"
+
+def no_table_advice(problem: Problem) -> str:
+    if problem.criterion in ("finite", "discounted") and all(problem.grid.directions):
+        return "FittedMonotoneADP needs no table: madp train ID --agent fitted"
+    return "AutoADP needs no table: madp train ID --agent auto"
 
 
 def solve_bytes(problem: Problem, *, keep_values: bool) -> int:
@@ -44,7 +48,7 @@ class BackwardDP(Lookahead):
         problem = self.problem
         problem.require_kernel("BackwardDP")
         lean_fits = keep_values and fits(solve_bytes(problem, keep_values=False))
-        advice = "Pass keep_values=False." if lean_fits else NO_TABLE
+        advice = "Pass keep_values=False." if lean_fits else no_table_advice(problem)
         size = solve_bytes(problem, keep_values=keep_values)
         require_memory(size, f"solving {problem.name} exactly", advice)
         n_layers = self._periods + 1 if keep_values else 2

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from agents.exact.backward_dp import NO_TABLE
+from agents.exact.backward_dp import no_table_advice
 from agents.files.saved_arrays import Saved
 from agents.lookahead import Lookahead
 from agents.targets import Target
@@ -33,7 +33,7 @@ class EndlessSolver(Lookahead):
         problem = self.problem
         problem.require_kernel(type(self).__name__)
         size = search_bytes(problem.dynamics, only_sweeps=self._only_sweeps)
-        require_memory(size, f"solving {problem.name} exactly", NO_TABLE)
+        require_memory(size, f"solving {problem.name} exactly", no_table_advice(problem))
         self._progress = beginning(problem.dynamics, only_sweeps=self._only_sweeps)
         # Released files hold no policy, and before the first round there is none.
         self._knows_policy = False
