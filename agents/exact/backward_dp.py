@@ -14,10 +14,12 @@ from madp_gym.engine.dynamics import Values
 from madp_gym.engine.sweeper import Sweeper
 from madp_gym.memory import aligned_floats, fits, require_memory
 
+NO_TABLE = "FittedMonotoneADP needs no table: madp train ID --agent fitted"
+
 
 def no_table_advice(problem: Problem) -> str:
     if problem.criterion in ("finite", "discounted") and all(problem.grid.directions):
-        return "FittedMonotoneADP needs no table: madp train ID --agent fitted"
+        return NO_TABLE
     return "AutoADP needs no table: madp train ID --agent auto"
 
 
