@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from agents import startup  # noqa: F401 (first, so that Ctrl-C in the imports below is quiet)
 from agents.base import Agent, load
 from agents.callbacks import Checkpoint, Evaluate, StopEarly
 from agents.exact.backward_dp import BackwardDP

@@ -46,7 +46,8 @@ class _Builder:
         self._periods = periods or [AnyPeriod(self._note_read)]
         self._shape = len(self._periods), rules.grid.size, rules.n_actions
         least = _INFEASIBLE_WORK if rules.feasible else _DECISION_WORK + 1
-        self._check_size(math.prod(self._shape) * least)
+        others = least * (rules.n_actions - 1)  # at least one action is feasible
+        self._check_size(math.prod(self._shape[:2]) * (_DECISION_WORK + 1 + others))
         grid, strides = rules.grid, rules.grid.strides
         plain = list(itertools.product(*(axis.values.tolist() for axis in grid.axes)))
         self._states = [tuple.__new__(grid.state_type, state) for state in plain]
