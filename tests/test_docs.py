@@ -77,9 +77,9 @@ def test_the_tutorial_works_from_an_installed_wheel(installed, tmp_path, python)
     assert where.startswith(str(installed))
     assert (
         follow(ROOT / "docs/tutorial.md", tmp_path, python, [installed / "bin/madp"], env=variables)
-        == 6
+        == 8
     )
-    assert (tmp_path / "policy.csv").exists() and (tmp_path / "week10.png").exists()
+    assert all((tmp_path / name).exists() for name in ("policy.csv", "week10.png", "seasons.png"))
     assert not list(installed.rglob("*.nb[ic]"))
 
 
