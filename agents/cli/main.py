@@ -43,7 +43,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         startup.hand_over()
         arguments = build_parser().parse_args(argv)
         if isinstance(sys.stdout, io.TextIOWrapper):  # names may be beyond the terminal's encoding
-            sys.stdout.reconfigure(errors="backslashreplace")
+            is_unset = sys.stdout.encoding == "ascii"
+            sys.stdout.reconfigure(
+                encoding="utf-8" if is_unset else None, errors="backslashreplace"
+            )
         with warnings.catch_warnings(), _compile_notice():
             warnings.showwarning = lambda message, *_, **__: print(
                 f"Note: {message}", file=sys.stderr

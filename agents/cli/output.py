@@ -1,6 +1,7 @@
 """What the commands share in what they print and write."""
 
 import os
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -19,14 +20,18 @@ def line(label: str, text: str) -> str:
 def columns(header: Sequence[str], rows: Sequence[Sequence[Any]], n_left: int = 0) -> list[str]:
     """The lines of a table whose first `n_left` columns are flush left."""
     cells = [list(map(_printable, row)) for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
     return [
         "  ".join(
-            cell.ljust(width) if k < n_left else cell.rjust(width)
+            (cell.ljust if k < n_left else cell.rjust)(width + len(cell) - _width(cell))
             for k, (cell, width) in enumerate(zip(row, widths, strict=True))
         ).rstrip()
         for row in cells
     ]
+
+
+def _width(text: str) -> int:
+    return len(text) + sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)
 
 
 def _printable(cell: Any) -> str:

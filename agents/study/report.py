@@ -173,7 +173,7 @@ def write_report(
     if study.vary and tables["sweep"]:
         title = f"Against {next(iter(study.vary))}"
         parts.append(_image(sweep_curves(results), folder / "sweep.png", title))
-    if tables["summary"] and not study.only_solves:
+    if any(agent != "exact" for curves in results.curves.values() for agent in curves):
         parts += _learning(folder, results)
     parts += ["<h2>Instances</h2>", _PAPER * any(map(results.printed, study.cases))]
     parts.append(_instances(results))

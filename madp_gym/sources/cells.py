@@ -1,5 +1,6 @@
 """Numbers, truth values and names, as people type them in a table."""
 
+import collections
 import math
 import numbers
 import re
@@ -144,14 +145,12 @@ def _is_level(cell: Any) -> bool:
     return is_number and abs(cell) < 2**53
 
 
-def warn_of_lookalikes(sheet: Sheet, role: str, names: Sequence[Any]) -> None:
-    seen: dict[str, Any] = {}
-    for name in dict.fromkeys(names):
+def lookalikes(names: Sequence[Any]) -> dict[Any, Any]:
+    """The names that differ from a commoner one only in case, width, spacing or a full stop."""
+    first: dict[str, Any] = {}
+    found = {}
+    for name, _ in collections.Counter(names).most_common():
         key = " ".join(unicodedata.normalize("NFKC", str(name)).casefold().rstrip(".").split())
-        if len(key) > 1 and seen.setdefault(key, name) != name:
-            warnings.warn(
-                f"{sheet.place(names.index(name))}: {brief(name, 40)} and {brief(seen[key], 40)} "
-                f"are taken as two {role}s; if they are one, spell them alike",
-                stacklevel=3,
-            )
-            return
+        if len(key) > 1 and first.setdefault(key, name) != name:
+            found[name] = first[key]
+    return found

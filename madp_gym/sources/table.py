@@ -10,14 +10,17 @@ import numpy as np
 
 from madp_gym.arguments import PROBABILITY_TOLERANCE, brief, flag, number
 from madp_gym.arraytypes import Bools, Floats, Ints
+from madp_gym.errors import ProblemError
 from madp_gym.problem import Problem
 from madp_gym.problem.grid import Axis, Grid
-from madp_gym.sources.cells import Numbers, endings, labels, warn_of_lookalikes
+from madp_gym.sources.cells import Numbers, endings, labels, lookalikes
 from madp_gym.sources.listed import Listing, TableProblem
 from madp_gym.sources.sheet import Sheet, read_sheet, tidy
 
 # Three times 0.333 is this far from 1.
 _ROUNDED = 1.001e-3
+
+Names = tuple[list[Any], list[Any], list[Any]]
 
 
 def from_table(
@@ -61,27 +64,16 @@ def from_table(
         raise ValueError("a cost column is minimised; to maximise it, call it reward")
     sign, numbers, ends = -1.0 if minimize else 1.0, Numbers(sheet, decimal), endings(sheet)
     payoffs = sign * numbers.column("cost" if has_costs else "reward")
-    sources, choices, targets = _names(sheet, numbers.mark, ends)
-    warn_of_lookalikes(sheet, "state", sources)
-    warn_of_lookalikes(sheet, "action", choices)
-    axis, actions = Axis("state", _in_order([*sources, *targets])), _in_order(choices)
-    states = axis.values.tolist()
-    listing = Listing(
-        _indices(sources, states),
-        _indices(choices, actions),
-        _indices(targets, states),
-        _probabilities(sheet, numbers),
-        payoffs,
-        ends,
-    )
-    _check_totals(sheet, listing, sources, choices)
+    names, weights = _names(sheet, numbers.mark, ends), _probabilities(sheet, numbers)
+    listing, states, actions = _spelled_out(sheet, names, (weights, payoffs, ends))
+    axis, first = Axis("state", states), states[listing.states[0]]
     listed = listing.table(len(states), len(actions))
     if terminal is not None:
         final = np.zeros(len(states))
         for state, value in terminal.items():
             final[_level(axis, state)] = sign * number(f"terminal[{brief(state)}]", value)
         listed = dataclasses.replace(listed, terminal=final)
-    law = start if isinstance(start, Mapping) else {sources[0] if start is None else start: 1.0}
+    law = start if isinstance(start, Mapping) else {first if start is None else start: 1.0}
     return TableProblem(
         Grid([axis]),
         listed,
@@ -95,7 +87,7 @@ def from_table(
     )
 
 
-def _names(sheet: Sheet, mark: str | None, ends: Bools) -> tuple[list[Any], list[Any], list[Any]]:
+def _names(sheet: Sheet, mark: str | None, ends: Bools) -> Names:
     """Each row's state, action and next state."""
     cells, is_text, count = sheet.columns, sheet.separator is not None, len(sheet.rows)
     states = labels([*cells["state"], *cells["next_state"]], is_text=is_text, mark=mark)
@@ -107,6 +99,40 @@ def _names(sheet: Sheet, mark: str | None, ends: Bools) -> tuple[list[Any], list
     for role, names in (("state", sources), ("action", actions), ("next state", targets)):
         if "" in names:
             raise sheet.error(names.index(""), f"the {role} is empty")
+    return sources, actions, targets
+
+
+def _spelled_out(sheet: Sheet, names: Names, numbers: Any) -> tuple[Listing, list[Any], list[Any]]:
+    """Names that look alike are one only if the table is no model with them apart."""
+    of_states, of_actions = lookalikes([*names[0], *names[2]]), lookalikes(names[1])
+    verdict = "are kept apart; if they are one, spell them alike"
+    try:
+        found = _listed(sheet, names, numbers)
+    except ProblemError:
+        if not of_states and not of_actions:
+            raise
+        pairs = zip((of_states, of_actions, of_states), names, strict=True)
+        merged: Any = [[usual.get(name, name) for name in column] for usual, column in pairs]
+        found, verdict = _listed(sheet, merged, numbers), "are read as one name"
+    for name, usual in list((of_states or of_actions).items())[:1]:
+        row = min(column.index(name) for column in names if name in column)
+        pair = f"{brief(name, 40)} and {brief(usual, 40)}"
+        warnings.warn(f"{sheet.place(row)}: {pair} {verdict}", stacklevel=3)
+    return found
+
+
+def _listed(sheet: Sheet, names: Names, numbers: Any) -> tuple[Listing, list[Any], list[Any]]:
+    """The outcomes, the states and the actions. `numbers` are the last fields of a listing."""
+    sources, choices, targets = names
+    states, actions = _in_order([*sources, *targets]), _in_order(choices)
+    places = _indices(sources, states), _indices(choices, actions), _indices(targets, states)
+    listing = Listing(*places, *numbers)
+    _check_targets(sheet, sources, targets, listing.ends)
+    _check_totals(sheet, listing, sources, choices)
+    return listing, states, actions
+
+
+def _check_targets(sheet: Sheet, sources: list[Any], targets: list[Any], ends: Bools) -> None:
     known = dict.fromkeys(sources)
     for row, target in enumerate(targets):
         if target not in known and not ends[row]:
@@ -119,7 +145,6 @@ def _names(sheet: Sheet, mark: str | None, ends: Bools) -> tuple[list[Any], list
                 f"the next state {brief(target, 40)} has no rows of its own.{hint} Add them or, if "
                 "the episode ends there, write true in a terminated column",
             )
-    return sources, actions, targets
 
 
 def _in_order(names: Sequence[Any]) -> list[Any]:
@@ -169,4 +194,4 @@ def _check_totals(sheet: Sheet, listing: Listing, states: list[Any], actions: li
     if errors[row] > _ROUNDED:
         advice = "look for a missing, repeated or misspelt row. Fractions such as 1/3 are exact"
         raise sheet.error(row, f"{cause}, not 1; {advice}")
-    warnings.warn(f"{sheet.place(row)}: {cause}; all such are scaled to sum to 1", stacklevel=3)
+    warnings.warn(f"{sheet.place(row)}: {cause}; all such are scaled to sum to 1", stacklevel=5)

@@ -1,11 +1,17 @@
 import csv
 import json
+import os
+import signal
+import subprocess
+import sys
 
 import pytest
 
-from agents import BackwardDP, export_csv, load, plot_slices
+from agents import BackwardDP, export_csv, load, plot_slices, simulate, solve
 from agents.cli import main
-from madp_gym import IDS, Axis, Problem
+from agents.cli.path_figure import plot_paths
+from madp_gym import IDS, Axis, Problem, from_table
+from madp_gym.registry import FAMILIES
 
 
 @pytest.fixture
@@ -75,6 +81,17 @@ def test_users_files_work_in_every_command(madp, root):
         ("train missing.py:problem", "no file missing.py"),
         ("train broken.py", "broken.py, line 2: NameError"),
         ("train EMPTY.PY:mine", "no problem named 'mine'"),
+        ("solve MaxCall-D20", "madp train MaxCall-D20 --agent auto"),
+        ("solve LostSales-L2 --vary penalty=4,-1", "penalty=-1: penalty must be"),
+        ("solve LostSales-L2 --vary penalti=4", "Did you mean 'penalty'"),
+        ("solve LostSales-L2 --vary penalty=4 --set penalty=3", "both fixed and varied"),
+        ("solve LostSales-L2 --workers 2", "go with --vary"),
+        ("solve missing.csv", "no file 'missing.csv'"),
+        ("compare LostSales-L2 --agents avi --param eps=1", "Did you mean 'epsilon'"),
+        ("plot LostSale-L2", "Did you mean 'LostSales-L2'"),
+        ("simulate LostSales-L2 --out paths.xlsx", "unknown ending"),
+        ("simulate LostSales-L2 --agent avi", "run madp train"),
+        ("evaluate LostSales-L2", "it is a problem"),
         ("evaluate missing.madp", "No such file"),
         ("evaluate broken.py", "not a saved madp-gym agent"),
     ],
@@ -97,7 +114,7 @@ def test_exports_are_in_natural_units_and_keep_text_as_text(tmp_path):
     solver = BackwardDP(problem).learn()
     export_csv(solver, tmp_path / "policy.csv")
     assert list(csv.reader((tmp_path / "policy.csv").read_text().splitlines())) == [
-        ["t", "'=price$^$", "action", "action_name", "estimated_cost"],
+        ["t", "'=price$^$", "action", "action_name", "cost"],
         ["0", "-1.5", "1", "buy, $x_$", "-1.5"],
         ["0", "2.5", "0", "'@wait", "0.0"],
     ]
@@ -108,3 +125,131 @@ def test_exports_are_in_natural_units_and_keep_text_as_text(tmp_path):
 
 def test_the_training_script(python, root):
     assert "optimum 1700.95: " in python(root / "scripts/train.py", "OptimalStopping-R3")
+
+
+MACHINE = """state;action;next state;probability;cost
+good;run;good;0,8;0
+good;run;=worn;0,2;0
+=worn;run;=worn;1;4
+=worn;repair;good;1;12
+"""
+DISCOUNTED = "machine.csv --set discount=0.5"
+
+
+@pytest.fixture
+def machine(tmp_path):
+    (tmp_path / "machine.csv").write_text(MACHINE)
+
+
+def rows_of(path):
+    return list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
+
+
+def test_the_list_says_what_each_family_is(madp):
+    text = madp("list")
+    assert all(f"{family}: {about}" in text for family, about in FAMILIES.items())
+    assert max(map(len, text.splitlines())) <= 80
+
+
+def test_a_table_is_solved_for_any_criterion(madp, machine):
+    # A cycle is five periods of running and one repair.
+    assert "2.000000 a period" in madp("solve machine.csv --set average=true")
+    result = madp("solve machine.csv --set average=true --json")
+    assert result["gain"] == result["optimal_value"] == pytest.approx(-2)
+    assert [(r["state"], r["action"]) for r in result["policy"]] == [
+        ("good", "run"),
+        ("=worn", "repair"),
+    ]
+    # Never repairing, worn costs 4 / (1 - 1/2) = 8, and good 0.1 * 8 / 0.6.
+    assert "1.333333 from 'good'" in madp(f"solve {DISCOUNTED}")
+    assert "4.666667 on average over 2 starts" in madp(
+        f"solve {DISCOUNTED} --set", 'start={"good": 0.5, "=worn": 0.5}'
+    )
+    assert "--set discount=" in madp("solve machine.csv", status=2)
+    assert "a table takes horizon" in madp("solve machine.csv --set gamma=1", status=2)
+
+
+def test_export_plot_and_simulate_take_a_problem_or_a_file(madp, machine, tmp_path):
+    madp(f"export {DISCOUNTED}")
+    direct = rows_of(tmp_path / "machine-policy.csv")
+    assert [(row["state"], row["action_name"]) for row in direct] == [
+        ("good", "run"),
+        ("'=worn", "run"),
+    ]
+    madp(f"solve {DISCOUNTED} --out machine.madp")
+    assert madp(f"export machine.madp --json --problem {DISCOUNTED}")["out"] == "machine-policy.csv"
+    assert rows_of(tmp_path / "machine-policy.csv") == direct
+    assert madp(f"simulate machine.madp --problem {DISCOUNTED}") == madp(f"simulate {DISCOUNTED}")
+    for command in ("export", "simulate", "solve", "train"):
+        assert "would overwrite" in madp(f"{command} {DISCOUNTED} --out machine.csv", status=2)
+    assert (tmp_path / "machine.csv").read_text() == MACHINE
+    madp("plot OptimalStopping-R3 --set dimensions=2 --t 3")
+    assert (tmp_path / "OptimalStopping-R3.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_simulated_paths_are_those_of_the_library(madp, machine, tmp_path):
+    problem = from_table("machine.csv", horizon=None, average=True)
+    expected = simulate(solve(problem), problem, 7, seed=3, steps=20)
+    command = "simulate machine.csv --set average=true --paths 7 --seed 3 --steps 20"
+    expected["cost"] = -expected["reward"]
+    assert madp(f"{command} --json") == expected.to_dict("records")
+    assert madp(command).split("\n")[0].split() == ["path", "t", "state", "action", "cost"]
+    madp(f"{command} --out paths.CSV")
+    rows = rows_of(tmp_path / "paths.CSV")
+    assert [float(row["cost"]) for row in rows] == expected["cost"].tolist()
+    assert {row["state"] for row in rows} == {"good", "'=worn"}
+    madp(f"{command} --out paths.svg")
+    assert "<svg" in (tmp_path / "paths.svg").read_text()
+    panels = plot_paths(expected.drop(columns="cost"), problem, "").axes
+    assert [panel.get_ylabel() for panel in panels] == ["state", "action", "cost"]
+    assert panels[2].lines[-1].get_ydata().tolist() == expected.groupby("t")["cost"].mean().tolist()
+
+
+def test_train_says_when_the_policy_is_well_short(madp):
+    text = madp("train OptimalStopping-R3 --agent avi --iterations 10 --set horizon=20")
+    assert "well short" in text and "madp solve OptimalStopping-R3 --set horizon=20" in text
+    assert "well short" not in madp("train OptimalStopping-R3 --agent exact")
+
+
+def test_train_takes_an_average_problem_and_a_policy_that_never_ends(madp, machine, tmp_path):
+    result = madp("train machine.csv --set average=true --iterations 10 --paths 50 --json")
+    assert result["agent"] == "AutoADP" and result["optimal_value"] == pytest.approx(-2)
+    (tmp_path / "exit.csv").write_text("s,a,s',cost,done\nin,wait,in,1,no\nin,leave,out,5,yes\n")
+    text = madp("train exit.csv --agent avi --iterations 0 --paths 5")
+    assert "never end" in text and "5.0000" in text and "well short" in text
+
+
+def test_commands_on_small_problems_import_no_numba(python, machine, root, tmp_path):
+    commands = ["list", "solve LostSales-L2", f"check {root / 'examples/job_search.py'}"]
+    commands += [
+        f"{verb} {DISCOUNTED}" for verb in ("solve", "check", "export", "plot", "simulate")
+    ]
+    program = f"""
+import contextlib, sys
+from agents.cli import main
+with contextlib.suppress(SystemExit):
+    main(["--help"])
+assert not {{"numba", "pandas", "matplotlib"}} & set(sys.modules)
+for command in {commands!r}:
+    assert main(command.split(" ", command.count(" ") if "--" in command else 1)) == 0
+    assert "numba" not in sys.modules, command
+"""
+    assert "optimal cost" in python(
+        "-c", program, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(root)}
+    )
+
+
+@pytest.mark.parametrize("launch", [["-m", "agents"], ["madp"]])
+def test_ctrl_c_during_start_up_prints_no_traceback(launch, root, tmp_path):
+    (tmp_path / "madp").write_text("from agents.cli import main\nraise SystemExit(main())")
+    # A stand-in for a slow import, during which the key is pressed.
+    (tmp_path / "gymnasium.py").write_text("import signal\nsignal.raise_signal(signal.SIGINT)")
+    done = subprocess.run(
+        [sys.executable, *launch, "list"],
+        cwd=tmp_path,
+        env={**os.environ, "PYTHONPATH": str(root)},
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    assert (done.returncode, done.stderr.strip()) == (130, "Interrupted.")

@@ -90,7 +90,9 @@ def test_a_table_gives_the_same_result_however_it_was_saved(read, name):
         (TEXT.encode("cp1252"), "row 3: this is not UTF-8"),
         (TEXT.encode().replace("é".encode(), b"\xe9", 1), "row 3: this is not UTF-8"),
         (f"{HEADER}\n,,,-,EUR,\n{BODY}", "row 2 has no number"),
-        (TEXT.replace("broken,replace", "broken,Run"), "'Run' and 'run' are taken as two actions"),
+        (TEXT.replace("broken,replace", "broken,Run"), "'Run' and 'run' are kept apart"),
+        (TEXT.replace("new,run", "new,RUN.", 1), "row 2: 'RUN.' and 'run' are read as one"),
+        (TEXT.replace("run,broken", "run,Broken"), "row 5: 'Broken' and 'broken' are read as one"),
     ],
 )
 def test_what_had_to_be_assumed_is_said(read, content, words):
