@@ -24,13 +24,18 @@ from madp_gym.engine.rules import tabular
 from madp_gym.engine.rules.callback import PythonEngine
 from madp_gym.engine.rules.compiled import CompiledRules
 from madp_gym.engine.rules.interpreted import Interpreter
-from madp_gym.engine.rules.query import Query, RuleFault
-from madp_gym.engine.rules.spot_check import take_probes
-from madp_gym.engine.rules.translate import Untranslatable
+from madp_gym.engine.rules.query import Query
+from madp_gym.engine.rules.spot_check import Comparison, compare
+from madp_gym.engine.rules.translation.values import Untranslatable
 from madp_gym.engine.table.layout import Table
 from madp_gym.engine.threads import in_timed_chunks
 from madp_gym.errors import SlowRulesWarning
 from madp_gym.memory import require_memory
+
+# The calls of the rules that are compared with Python before compiled code is trusted.
+_SPOT_CHECK = 600
+_MANY_RESCUES = 100_000
+_BEYOND_COMPILED = "integers of over 64 bits, an integer to a negative power, or infinities"
 
 
 class Handle:
@@ -42,34 +47,25 @@ class Handle:
     def __init__(self, definition: Definition, table: Table | None = None) -> None:
         self.definition, self._rules = definition, definition.rules
         self._local, self._merging = threading.local(), threading.Lock()
+        self._settling = threading.RLock()
         self._lists: list[Merged | None] = []
         self._passes: dict[int, list[Passes]] = {}
         self._compiled: CompiledRules | None = None
-        self._obstacle, self._is_settled = "", False
-        self.table = table
+        self._is_settled, self.n_rescues, self.table = False, 0, table
         self._packed_table = table and tabular.PackedTable(table, self._rules.grid.shape)
-        if definition.may_compile and not self._rules.only_simulates and table is None:
-            try:
-                self._compiled = CompiledRules(self._rules)
-                periods = definition.horizon or 1
-                self._probes = take_probes(self._rules, periods) if definition.has_kernel else []
-            except Untranslatable as obstacle:
-                self._obstacle = str(obstacle)
 
     @property
     def is_fast(self) -> bool:
         """Whether the rules run as machine code. The first call compiles them."""
         if not self._is_settled:
-            if self._compiled:
-                try:
-                    self._compare_with_python(self._compiled)
-                except Untranslatable as obstacle:
-                    self._compiled, self._obstacle = None, str(obstacle)
-            self._is_settled = True
-            if self._obstacle:
-                notice = "this problem's functions run as plain Python, which is far slower"
-                warnings.warn(f"{notice}: {self._obstacle}", SlowRulesWarning, stacklevel=2)
+            with self._settling:
+                self._settle()
         return self._compiled is not None or self.table is not None
+
+    def compare_with_python(self, budget: int, seed: int = 0) -> str:
+        """Where compiled rules give another result than Python, or "" if no such place is found."""
+        compiled = self._compiled if self.is_fast else None
+        return self._compare(compiled, budget, seed).difference if compiled else ""
 
     @property
     def model(self) -> Model:
@@ -92,10 +88,12 @@ class Handle:
             query.engine, query.data = tabular.engine().address, table.address
             return self._model_for(query)
         query = Query(self._rules)
+        python = PythonEngine(self._rules, query)
         if self.is_fast and self._compiled:
-            query.engine = self._compiled.answer.address
+            query.engine, query.data = self._compiled.answer, self._compiled.data
+            python.stand_by(self._note_rescue, sweep_by_queries)
         else:
-            PythonEngine(self._rules, query)
+            python.answer_all()
         return self._model_for(query)
 
     def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -109,23 +107,42 @@ class Handle:
             self._passes[noise] = [Passes(shape, links) for links in chains(schedule, noise)]
         return self._passes[noise]
 
-    def sweep_engine(self) -> int:
-        compiled = self._compiled if self.is_fast else None
-        return (compiled.sweep if compiled else sweep_by_queries()).address
+    def sweep_engine(self, follows: bool) -> int:
+        if self.is_fast and self._compiled:
+            with contextlib.suppress(Untranslatable):  # the rules answer queries all the same
+                return self._compiled.sweep(follows)
+        return sweep_by_queries().address
 
-    def _compare_with_python(self, compiled: CompiledRules) -> None:
-        query = Query(self._rules)
-        query.engine = compiled.answer.address
-        model = self._model_for(query)
-        for probe in self._probes:
-            with contextlib.suppress(RuleFault):
-                batches.ask(model, probe.question, probe.t, probe.state, probe.action)
-            if not probe.agrees_with(query):
-                place = self._rules.grid.describe(probe.state)
-                raise Untranslatable(
-                    f"compiled, they give another result at ({place}). Either numba's arithmetic "
-                    "differs there, or they draw random numbers"
-                )
+    def _settle(self) -> None:
+        is_wanted = self.definition.may_compile and not self._rules.only_simulates
+        obstacle = None
+        if is_wanted and self.table is None and not self._is_settled:
+            try:
+                self._compiled = self._checked(CompiledRules(self._rules))
+            except Untranslatable as error:
+                obstacle = error
+        self._is_settled = True
+        if obstacle:
+            notice = "this problem's functions run as plain Python, which is far slower"
+            warnings.warn(f"{notice}: {obstacle}", SlowRulesWarning, stacklevel=2)
+
+    def _compare(self, compiled: CompiledRules, budget: int, seed: int = 0) -> Comparison:
+        periods = self.definition.horizon or 1
+        return compare(self._rules, compiled.answer, compiled.data, periods, budget, seed)
+
+    def _checked(self, compiled: CompiledRules) -> CompiledRules:
+        found = self._compare(compiled, _SPOT_CHECK)
+        if found.difference:
+            raise Untranslatable(f"compiled, they give another result: {found.difference}")
+        if found.declined > 0.25:
+            raise Untranslatable(f"they often need {_BEYOND_COMPILED}")
+        return compiled
+
+    def _note_rescue(self) -> None:
+        self.n_rescues += 1
+        if self.n_rescues == _MANY_RESCUES:
+            notice = "this problem's functions often run as plain Python, which is far slower"
+            warnings.warn(f"{notice}: they need {_BEYOND_COMPILED}", SlowRulesWarning, stacklevel=2)
 
     @functools.cached_property
     def _noise(self) -> PackedNoise:
@@ -231,9 +248,8 @@ class Handle:
 
     def sweep(self) -> KernelSweep:
         merged = self._merged if self.is_fast else None
-        engine, data = (
-            (merged_engine().address, merged.address) if merged else (self.sweep_engine(), 0)
-        )
+        engine = (lambda follows: merged_engine().address) if merged else self.sweep_engine
+        data = merged.address if merged else 0
         return KernelSweep(
             self.definition, lambda: self.model, self.passes, engine, self.is_fast, data
         )

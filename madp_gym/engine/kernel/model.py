@@ -60,7 +60,7 @@ class Model(Struct):
             self.replay()
         return error or ProblemError(
             f"at t={self.query.t}, state {tuple(self.query.state.tolist())}: the rules fail when "
-            "compiled but not as plain Python; look for integer overflow, or pass compile=False"
+            "first asked but not when asked again; they must not depend on chance or on a counter"
         )
 
     @method

@@ -22,14 +22,14 @@ _TASK_STATES = 2**19
 
 
 class KernelSweep:
-    """The Bellman operator on flat tables. `engine` is the address of the rules' own loop."""
+    """The Bellman operator on flat tables. `engine(follow)` is the address of the rules' loop."""
 
     def __init__(
         self,
         definition: Definition,
         thread_model: Callable[[], Model],
         passes: Callable[[int], list[Passes]],
-        engine: int,
+        engine: Callable[[bool], int],
         is_fast: bool,
         data: int = 0,
     ) -> None:
@@ -57,7 +57,7 @@ class KernelSweep:
 
     def run(self, t: int, following: Floats, values: Floats, policy: Any, follow: bool) -> None:
         rules, discount = self._definition.rules, self._definition.discount
-        grid, engine, tables = rules.grid, self._engine, self._average(t, following)
+        grid, engine, tables = rules.grid, self._engine(follow), self._average(t, following)
         # Decisions mostly move the first axis. Taking a tile at all of its levels before the
         # next tile finds their successors in cache.
         n_slabs = grid.shape[0] if grid.strides[0] >= 4 * TILE else 1

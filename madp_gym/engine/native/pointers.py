@@ -75,6 +75,20 @@ def lowest_bit(typing: Any, word: Any) -> Any:
     return types.int64(types.int64), generate
 
 
+@intrinsic
+def multiply_add(typing: Any, factor: Any, other: Any, term: Any) -> Any:
+    """factor * other + term, in one instruction where the processor has it."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        double = ir.DoubleType()
+        kind = ir.FunctionType(double, [double] * 3)
+        return builder.call(
+            builder.module.declare_intrinsic("llvm.fmuladd", [double], kind), values
+        )
+
+    return types.float64(types.float64, types.float64, types.float64), generate
+
+
 @inlined
 def copy(source: Any, target: Any, count: int) -> None:
     for index in range(count):

@@ -1,49 +1,66 @@
-"""Conversions between indices and natural values, written out for one problem's compiled loops."""
+"""Conversions between indices and natural values, written out for one problem's compiled loops.
 
+They are generated as text, because a tuple of mixed types cannot be built in a loop.
+"""
+
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from madp_gym.engine.events import FIRST_EVENT_SLOT, NO_EVENT, Events
-from madp_gym.engine.native.random import drawn, uniform
-from madp_gym.engine.rules.levels import (
-    close_row,
-    level_and_share,
-    level_by_offset,
-    level_by_search,
-)
+from madp_gym.engine.native import random
+from madp_gym.engine.rules import levels
 from madp_gym.engine.rules.ruleset import Rules
-from madp_gym.engine.rules.translate import Untranslatable
+from madp_gym.engine.rules.translation import arithmetic, markers, reading
+from madp_gym.engine.rules.translation.data import Column
+from madp_gym.engine.rules.translation.values import Untranslatable
+
+_SCOPE = {"__name__": __name__, "np": np} | {
+    name: member
+    for module in (arithmetic, levels, markers, reading, random)
+    for name, member in vars(module).items()
+    if not name.startswith("_")
+}
+
+
+@functools.lru_cache(maxsize=64)
+def _code(text: str) -> Any:
+    return compile(text, __file__, "exec")
+
+
+def _functions(text: str, scope: dict[str, Any]) -> dict[str, Any]:
+    defined: dict[str, Any] = {}
+    exec(_code(text), _SCOPE | scope, defined)
+    return defined
 
 
 def grid_functions(rules: Rules) -> dict[str, Any]:
-    """Conversions between indices and natural values, unrolled over this grid's axes.
-
-    They are generated as text because a tuple of mixed types cannot be built in a loop.
-    """
+    """Conversions between indices and natural values, unrolled over this grid's axes."""
     grid = rules.grid
-    scope: dict[str, Any] = {"by_offset": level_by_offset, "by_search": level_by_search, "np": np}
-    scope["between"] = level_and_share
-    value_of, levels, splits = [], [], []
+    scope: dict[str, Any] = {"names": grid.state_type._fields}  # type: ignore[attr-defined]
+    value_of, found, splits = [], [], []
     for k, axis in enumerate(grid.axes):
+        values, kind = axis.values, axis.values.dtype.kind
+        if kind == "i" and not axis.interpolate and values[-1] - values[0] == len(axis) - 1:
+            value_of.append(f"({{}}) + {values[0]}")
+            found.append(f"level_by_offset(state[{k}], {values[0]}, {len(axis)}), ")
+            continue
+        value_of.append(f"item(values{k}, {{}})")
+        wide = values.astype(
+            {"f": np.float64, "i": np.int64, "u": np.int64}.get(kind, values.dtype)
+        )
+        scope |= {f"values{k}": Column(wide), f"tolerance{k}": axis.tolerance}
+        search = f"(state[{k}], values{k}, {len(axis)}, tolerance{k})"
         if not axis.is_numeric:
-            raise Untranslatable(f"axis {axis.name!r} has text labels")
-        lowest = axis.values[0]
-        if axis.interpolate:
-            scope[f"values{k}"] = axis.values
-            value_of.append(f"values{k}[{{}}]")
-            splits.append(
-                f"    level{k}, share{k} = between(state[{k}], values{k}, {axis.tolerance!r})\n"
-            )
-            levels.append(f"level{k}, ")
-        elif axis.values.dtype.kind == "i" and axis.values[-1] - lowest == len(axis) - 1:
-            value_of.append(f"({{}}) + {lowest}")
-            levels.append(f"by_offset(state[{k}], {lowest}, {len(axis)}), ")
+            scope[f"labels{k}"] = {label: level for level, label in enumerate(values.tolist())}
+            found.append(f"labels{k}.get(state[{k}], -1), ")
+        elif axis.interpolate:
+            splits.append(f"    level{k}, share{k} = level_and_share{search}\n")
+            found.append(f"level{k}, ")
         else:
-            scope[f"values{k}"] = axis.values
-            value_of.append(f"values{k}[{{}}]")
-            levels.append(f"by_search(state[{k}], values{k}, {axis.tolerance!r}), ")
+            found.append(f"level_by_search{search}, ")
     strides = grid.strides if grid.is_numbered else (0,) * grid.ndim  # no sweep, no positions
     width, leading = grid.shape[-1], range(grid.ndim - 1)
     indexed = "".join(value.format(f"index[{k}]") + ", " for k, value in enumerate(value_of))
@@ -54,6 +71,7 @@ def grid_functions(rules: Rules) -> dict[str, Any]:
         for k in leading
     )
     head = "".join(value_of[k].format(level) + ", " for k, level in enumerate(in_row))
+    last = value_of[-1].format(f"within(level, 0, {width})")
     valid = " & ".join(f"(levels[{k}] >= 0)" for k in range(grid.ndim))
     number = " + ".join(f"levels[{k}] * {stride}" for k, stride in enumerate(strides))
     split = [k for k, axis in enumerate(grid.axes) if axis.interpolate]
@@ -64,96 +82,83 @@ def grid_functions(rules: Rules) -> dict[str, Any]:
         f"(shares[{j}] if {raised[k]} else 1 - shares[{j}])" for j, k in enumerate(split)
     )
     moved = "".join(f"levels[{k}] + {raised.get(k, 0)}, " for k in range(grid.ndim))
-    exec(
-        f"def decode(index): return ({indexed})\n"
+    return _functions(
+        f"def decode(index): return with_fields(({indexed}), names)\n"
         f"def head(row): return ({head})\n"
-        f"def tail(level): return ({value_of[-1].format('level')},)\n"
-        f"def locate(state):\n{''.join(splits)}    return ({''.join(levels)}), ({shares})\n"
+        f"def join(head, level): return with_fields(head + ({last},), names)\n"
+        f"def locate(state):\n{''.join(splits)}    return ({''.join(found)}), ({shares})\n"
         f"def corner_of(levels, shares, corner): return {chance or 1.0}, ({moved})\n"
         f"def number(levels): return {number}, {valid}\n",
         scope,
     )
-    return {
-        name: scope[name] for name in ("decode", "head", "tail", "locate", "corner_of", "number")
-    }
 
 
 def _lookup(name: str, values: Sequence[Any], index: str, scope: dict[str, Any]) -> str:
-    """An expression for `values[index]`, where the values are all numbers or all tuples of them."""
-    is_tuple = isinstance(values[0], tuple)
-    if any(
-        isinstance(v, tuple) != is_tuple or (is_tuple and len(v) != len(values[0])) for v in values
-    ):
-        raise Untranslatable(f"the {name} differ in shape")
-    items = []
-    for j, column in enumerate(zip(*values, strict=True) if is_tuple else [values]):
-        if not all(isinstance(value, int | float | np.number | np.bool_) for value in column):
-            raise Untranslatable(f"the {name} are not numbers")
-        scope[f"{name}{j}"] = np.array(column)
-        items.append(f"{name}{j}[{index}]")
-    return f"({', '.join(items)},)" if is_tuple else items[0]
+    """An expression for `values[index]`. Tuples are kept by column, so their length is known."""
+    kinds = {type(value) for value in values}
+    if len(kinds) > 1 or not isinstance(values[0], tuple) or len({*map(len, values)}) > 1:
+        scope[name] = Column(values)
+        return f"item({name}, {index})"
+    columns = enumerate(zip(*values, strict=True))
+    items = "".join(_lookup(f"{name}_{j}", column, index, scope) + ", " for j, column in columns)
+    return f"with_fields(({items}), {getattr(values[0], '_fields', ())!r})"
 
 
-def action_functions(rules: Rules) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def action_functions(rules: Rules) -> dict[str, Callable[..., Any]]:
     """`argument(index)` is what the rules get, and `index(argument)` is its inverse or -1."""
     if not rules.has_action_values:
-        return (lambda action: action), (lambda action: action)
-    listed = np.array(rules.action_arguments, np.float64).reshape(rules.n_actions, -1)
-    scope: dict[str, Any] = {"close_row": close_row, "listed": listed}
+        return {
+            "argument": lambda action: markers.as_action(action),
+            "index": lambda value: levels.as_integer(value),
+        }
+    scope = {"listed": np.array(rules.action_arguments, np.float64).reshape(rules.n_actions, -1)}
     lookup = _lookup("actions", rules.action_arguments, "action", scope)
     is_tuple = isinstance(rules.action_arguments[0], tuple)
-    row = "".join(f"float(value[{j}]), " for j in range(listed.shape[1]))
-    exec(
+    wanted = "tuple(as_double(x) for x in value)" if is_tuple else "(as_double(value),)"
+    return _functions(
         f"def argument(action): return {lookup}\n"
-        f"def index(value): return close_row(listed, ({row if is_tuple else 'float(value),'}))\n",
+        f"def index(value): return close_row(listed, {wanted})\n",
         scope,
     )
-    return scope["argument"], scope["index"]
 
 
-def stepping(events: Events, step: Any, emit_step: Any) -> Callable[..., None]:
-    """A loop that hands `step`'s result for each event to a sink, or for the one that is drawn.
+def event_loop(events: Events) -> Callable[..., None]:
+    """A loop that calls `visit(weight, event)` for each event, or for the one that is drawn.
 
-    Part k of law n has the positions from `first[n, k]` to `first[n + 1, k]` in its arrays.
+    Part k of law n has the positions from `first{k}[n]` to `first{k}[n + 1]` in its columns.
     """
-    laws, scope = events.laws, {"step": step, "emit_step": emit_step, "choice": events.choice}
-    signature = "def outcomes(t, state, action, argument, has_ended, sink):"
+    laws, signature = events.laws, "def events(t, action, drawing, key, visit):"
     if laws == [NO_EVENT]:
-        exec(f"{signature} emit_step(sink, 1.0, step(t, state, argument, None), has_ended)", scope)
-        return scope["outcomes"]
+        return _functions(f"{signature} visit(1.0, None)", {})["events"]
     if len({(law.is_tuple, len(law.parts)) for law in laws}) > 1:
         raise Untranslatable("the event has another form in some periods or for some actions")
-    parts = range(len(laws[0].parts))
-    lengths = [[len(part.values) for part in law.parts] for law in laws]
-    scope |= {
-        "first": np.cumsum([[0] * len(parts), *lengths], 0),
-        "drawn": drawn,
-        "uniform": uniform,
-    }
-    lines = [signature, f" law = choice[{'t' if len(events.choice) > 1 else 0}, action]"]
-    values = []
+    scope: dict[str, Any] = {"choice": Column(events.choice.ravel())}
+    stride = events.choice.shape[1] if len(events.choice) > 1 else 0
+    lines = [signature, f" law = {f'item(choice, t * {stride} + action)' if laws[1:] else 0}"]
+    values, parts = [], range(len(laws[0].parts))
     for k in parts:
         each = [law.parts[k] for law in laws]
-        scope[f"chances{k}"] = np.concatenate([part.probabilities for part in each])
-        scope[f"thresholds{k}"] = np.concatenate([[*part.thresholds, 1] for part in each])
-        values.append(_lookup(f"events{k}_", [v for p in each for v in p.values], f"i{k}", scope))
-        draw = f"uniform(sink[3].key, {FIRST_EVENT_SLOT + k})"
+        scope[f"first{k}"] = Column(np.cumsum([0, *(len(part.values) for part in each)]))
+        scope[f"chances{k}"] = Column(np.concatenate([part.probabilities for part in each]))
+        scope[f"thresholds{k}"] = Column(np.concatenate([[*part.thresholds, 1.0] for part in each]))
+        values.append(_lookup(f"events{k}", [v for p in each for v in p.values], f"i{k}", scope))
+        draw = f"uniform(key, {FIRST_EVENT_SLOT + k})"
         lines += [
-            f" low{k}, n{k} = first[law, {k}], first[law + 1, {k}] - first[law, {k}]",
-            " if sink[4]:",
-            f"  low{k}, n{k} = drawn(thresholds{k}, low{k}, low{k} + n{k} - 1, {draw}), 1",
+            f" low{k}, high{k} = item(first{k}, law), item(first{k}, law + 1)",
+            " if drawing:",
+            f"  low{k} = drawn(floats_of(thresholds{k}), low{k}, high{k} - 1, {draw})",
+            f"  high{k} = low{k} + 1",
         ]
     *outer, last = parts
     event = f"({', '.join(values)},)" if laws[0].is_tuple else values[0]
-    lines.append(f" for joint in range({' * '.join(f'n{k}' for k in outer) or 1}):")
+    lines.append(f" for joint in range({' * '.join(f'(high{k} - low{k})' for k in outer) or 1}):")
     lines.append("  rest, chance = joint, 1.0")
     for k in reversed(outer):
-        lines.append(f"  i{k}, rest = low{k} + rest % n{k}, rest // n{k}")
-        lines.append(f"  chance *= chances{k}[i{k}]")
+        lines.append(f"  count{k} = high{k} - low{k}")
+        lines.append(f"  i{k}, rest = low{k} + rest % count{k}, rest // count{k}")
+        lines.append(f"  chance *= item(chances{k}, i{k})")
     lines += [
-        f"  for i{last} in range(low{last}, low{last} + n{last}):",
-        f"   weight = 1.0 if sink[4] else chance * chances{last}[i{last}]",
-        f"   emit_step(sink, weight, step(t, state, argument, {event}), has_ended)",
+        f"  for i{last} in range(low{last}, high{last}):",
+        f"   visit(1.0 if drawing else chance * item(chances{last}, i{last}), {event})",
     ]
-    exec("\n".join(lines), scope)
-    return scope["outcomes"]
+    return _functions("\n".join(lines), scope)["events"]

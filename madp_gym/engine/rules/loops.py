@@ -1,19 +1,17 @@
-"""The loops into which `compiled` inlines a problem's functions.
+"""The two loops into which a problem's functions are inlined, and what they share.
 
-`rules` is a module that holds those functions. A fault here only has to be noticed: the
-interpreter replays the query to say what went wrong.
+`rules` holds those functions and the problem's constants. All of this is translated together with
+them, so a branch on a constant costs nothing. A fault only has to be noticed, since Python then
+answers the query itself.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
 
 from madp_gym.arguments import PROBABILITY_TOLERANCE
-from madp_gym.engine.native.jit import NO_WRAPPERS, inlined, renamed
-from madp_gym.engine.native.pointers import copy, floats_at, on_stack
-from madp_gym.engine.rules.levels import as_tuple
+from madp_gym.engine.native.pointers import copy, floats_at, multiply_add, on_stack
 from madp_gym.engine.rules.query import (
     CANDIDATES,
     DECIDE,
@@ -23,242 +21,271 @@ from madp_gym.engine.rules.query import (
     TILE,
     Query,
     RuleFault,
+    Span,
     beats,
-    query_at,
-    span_at,
 )
 from madp_gym.engine.rules.ruleset import GOES_ON, LEAST_WEIGHT, TERMINATED
+from madp_gym.engine.rules.translation.arithmetic import as_double, within
+from madp_gym.engine.rules.translation.markers import as_tuple, deliver, for_each
+from madp_gym.engine.rules.translation.reading import kept_apart
 
+one_float, two_ints = on_stack(numba.float64, 1), on_stack(numba.int64, 2)
 three_floats = on_stack(numba.float64, 3)
 row_floats, row_ints = on_stack(numba.float64, TILE), on_stack(numba.int64, TILE)
+# What a decision adds up: its probabilities, the values that follow, and its reward.
+WEIGHT, FUTURE, REWARD = 0, 1, 2
 
 
-def _compiler(rules: Any, **options: Any) -> Callable[[Any], Any]:
-    options.update(NO_WRAPPERS, fastmath={"contract"})
-    return lambda function: numba.njit(renamed(function, rules.__name__), **options)
+def _put(rules: Any, sink: Any, weight: float, levels: Any) -> None:
+    """Take in one weighted state on the grid.
 
-
-def emitting(grid: dict[str, Any], ndim: int, n_corners: int) -> Callable[..., None]:
-    """What happens to each weighted post-decision state.
-
-    A sink is (sums, averaging, table, query, drawing). When averaging, the state's value in the
-    table joins `sums[1]`; otherwise the state is written into the query. `sums[0]` totals the
-    weights, and `sums[2]` is the reward. When drawing, only one event is followed.
+    A sink is (sums, table, query, drawing). Given a table, the state's value there joins the sums;
+    otherwise the state is written into the query. When drawing, only one event is followed.
     """
-    locate, corner_of, number = grid["locate"], grid["corner_of"], grid["number"]
-
-    def put(sink: Any, weight: float, levels: Any) -> None:
-        sums, averaging, table, query, _ = sink
-        position, is_on_grid = number(levels)
-        is_valid = (weight >= LEAST_WEIGHT) & (is_on_grid | (weight <= 0))
-        sums[0] += weight if is_valid else np.nan
-        if averaging:
-            sums[1] += weight * floats_at(table)[position if is_on_grid else 0]
-        elif weight > 0:
-            count = query.count
-            is_new = count == 0
-            for k in range(0 if is_new else ndim):
-                is_new |= query.posts[(count - 1) * ndim + k] != levels[k]
-            if not is_new:
-                query.weights[count - 1] += weight
-                return
-            if count == query.room:
-                raise ValueError
-            query.weights[count], query.count = weight, count + 1
-            for k in range(ndim):
-                query.posts[count * ndim + k] = levels[k]
-
-    def emit(sink: Any, pair: Any) -> None:
-        state = as_tuple(pair[1])
-        if len(pair) != 2 or len(state) != ndim:
-            raise ValueError
-        put(sink, pair[0], locate(state)[0])
-
-    def emit_corners(sink: Any, pair: Any) -> None:
-        state = as_tuple(pair[1])
-        if len(pair) != 2 or len(state) != ndim:
-            raise ValueError
-        levels, shares = locate(state)
-        for corner in range(n_corners):
-            share, moved = corner_of(levels, shares, corner)
-            if share > 0:
-                put(sink, pair[0] * share, moved)
-
-    return emit if n_corners == 1 else emit_corners
-
-
-def emitting_steps(emit: Any, may_end: bool) -> Callable[..., None]:
-    """What happens to each weighted result of a `step` rule."""
-
-    def emit_step(sink: Any, weight: float, result: Any, has_ended: bool) -> None:
-        sums, _, _, query, drawing = sink
-        if len(result) == 3:
-            if not (result[-1] == 0 or (result[-1] == 1 and may_end)):
-                raise ValueError
-            has_ended |= result[-1] == 1
-        elif len(result) != 2:
-            raise ValueError
-        sums[2] += weight * result[1]
-        if has_ended and not drawing:
-            sums[0] += weight
+    sums, table, query, _ = sink
+    position, is_on_grid = rules.number(levels)
+    is_valid = (weight >= LEAST_WEIGHT) & (is_on_grid | (weight <= 0))
+    sums[WEIGHT] += weight if is_valid else np.nan
+    if rules.is_sweep:
+        value = floats_at(table)[position if is_on_grid else 0]
+        sums[FUTURE] = multiply_add(weight, value, sums[FUTURE])
+    elif weight > 0:
+        count = query.count
+        is_new = count == 0
+        for k in range(0 if is_new else rules.ndim):
+            is_new |= query.posts[(count - 1) * rules.ndim + k] != levels[k]
+        if not is_new:
+            query.weights[count - 1] += weight
             return
-        emit(sink, (weight, result[0]))
-        if has_ended:
-            query.ending = TERMINATED
-            if sums[0] != sums[0]:  # the last state is only shown, so it may be off the grid
-                sums[0], query.count = 1.0, 0
-
-    return emit_step
-
-
-def _deciding(rules: Any) -> Any:
-    @_compiler(rules, forceinline=True)
-    def decide(t: int, state: Any, action: int, tables: Any, query: Query, drawing: bool) -> Any:
-        """The action carried out, its reward, the value that follows (given tables), its weight."""
-        carried = rules.override(t, state, action)
-        if not 0 <= carried < rules.N_ACTIONS:
+        if count == query.room:
             raise RuleFault
-        sums = three_floats()
-        sums[0] = sums[1] = sums[2] = 0.0
-        averaging, table = False, 0
-        if tables is not None:
-            averaging, table = True, tables[carried]
-        sink, has_ended = (sums, averaging, table, query, drawing), rules.ends(t, state, carried)
-        rules.outcomes(t, state, carried, rules.argument(carried), bool(has_ended), sink)
-        # Near 1, multiplying by 2 - total divides by it. 0 * reward is NaN for an infinite reward.
-        return carried, rules.SIGN * sums[2], sums[1] * (2 - sums[0]), sums[0] + 0 * sums[2]
-
-    return decide
+        query.weights[count], query.count = weight, count + 1
+        for j in range(rules.ndim):
+            query.posts[count * rules.ndim + j] = levels[j]
 
 
-@inlined
+def _emit(rules: Any, sink: Any, weight: float, given: Any) -> None:
+    """Take in one weighted state, as a rule gives it."""
+    state = as_tuple(given)
+    if len(state) != rules.ndim:
+        raise RuleFault
+    levels, shares = rules.locate(state)
+    if rules.n_corners == 1:
+        _put(rules, sink, as_double(weight), levels)
+        return
+    for corner in range(rules.n_corners):
+        share, moved = rules.corner_of(levels, shares, corner)
+        if share > 0:
+            _put(rules, sink, weight * share, moved)
+
+
+def _emit_pair(rules: Any, sink: Any, pair: Any) -> None:
+    weight, state = pair
+    _emit(rules, sink, weight, state)
+
+
+def _emit_step(rules: Any, sink: Any, has_ended: bool, weight: float, result: Any) -> None:
+    sums, _, query, drawing = sink
+    if len(result) != 2 and len(result) != 3:
+        raise RuleFault
+    third = result[-1] if len(result) == 3 else 0
+    if not (third == 0 or (third == 1 and rules.may_end)):
+        raise RuleFault
+    is_last = has_ended | (third == 1)
+    sums[REWARD] += weight * as_double(result[1])
+    if result[0] is None or (is_last and not drawing):
+        sums[WEIGHT] += weight if is_last else np.nan
+    else:
+        _emit(rules, sink, weight, result[0])
+    if drawing and is_last:
+        query.ending = TERMINATED
+        if sums[WEIGHT] != sums[WEIGHT]:  # the last state is only shown, so may be off the grid
+            sums[WEIGHT], query.count = 1.0, 0
+
+
+def _follow_outcomes(rules: Any, t: int, state: Any, action: int, sink: Any) -> None:
+    sums, _, query, drawing = sink
+    argument = rules.argument(action)
+    has_ended = rules.ends is not None and bool(rules.ends(t, state, argument))
+    if rules.step is not None:
+
+        def visit(weight: float, event: Any) -> None:
+            deliver(
+                lambda result: _emit_step(rules, sink, has_ended, weight, result),
+                rules.step,
+                t,
+                state,
+                argument,
+                event,
+            )
+
+        rules.events(t, action, drawing, query.key, visit)
+        return
+    sums[REWARD] = as_double(rules.reward(t, state, argument))
+    if has_ended:
+        sums[WEIGHT] = 1.0
+        if drawing:
+            query.ending = TERMINATED
+    elif rules.post_state is None:
+        _emit(rules, sink, 1.0, state)
+    elif rules.yields_outcomes:
+        for_each(lambda pair: _emit_pair(rules, sink, pair), rules.post_state(t, state, argument))
+    else:
+        deliver(lambda post: _emit(rules, sink, 1.0, post), rules.post_state, t, state, argument)
+
+
+def _decide(
+    rules: Any, t: int, state: Any, action: int, tables: Any, query: Query, drawing: bool
+) -> Any:
+    """The action carried out, its reward, the value that follows (in a sweep), and its weight."""
+    carried = _carried(rules, t, state, action)
+    sums = three_floats()
+    sums[WEIGHT] = sums[FUTURE] = sums[REWARD] = 0.0
+    table = tables[carried] if rules.is_sweep else 0
+    _follow_outcomes(rules, t, state, carried, (sums, table, query, drawing))
+    # Near 1, multiplying by 2 - total divides by it. 0 * reward is NaN for an infinite reward.
+    total, reward = sums[WEIGHT], sums[REWARD]
+    return carried, rules.sign * reward, sums[FUTURE] * (2 - total), multiply_add(0, reward, total)
+
+
+def _carried(rules: Any, t: int, state: Any, action: int) -> int:
+    if rules.override is None:
+        return _checked(rules, action)
+    return _checked(rules, rules.index(rules.override(t, state, rules.argument(action))))
+
+
+def _checked(rules: Any, action: int) -> int:
+    if not 0 <= action < rules.n_actions:
+        raise RuleFault
+    return action
+
+
+def _is_feasible(rules: Any, t: int, state: Any, action: int) -> bool:
+    if rules.feasible is None:
+        return True
+    return bool(rules.feasible(t, state, rules.argument(action)))
+
+
+def _each_candidate(rules: Any, t: int, state: Any, visit: Any) -> None:
+    if rules.candidates is not None:
+        for_each(lambda each: visit(_checked(rules, rules.index(each))), rules.candidates(t, state))
+        return
+    for action in range(rules.n_actions):
+        if _is_feasible(rules, t, state, action):
+            visit(action)
+
+
 def _is_whole(total: float) -> bool:
     """With no branch, so that callers' loops can vectorise."""
     return abs(total - 1) <= PROBABILITY_TOLERANCE
 
 
-def answering(rules: Any) -> Callable[[int], int]:
-    decide = _deciding(rules)
+def _repaired(rules: Any, t: int, state: Any, action: int) -> int:
+    """The action itself is tried first, and then the rule's choice or its neighbours."""
+    for attempt in range(2 * rules.n_actions if rules.repair is None else 2):
+        other = action + (attempt + 1) // 2 * (-1 if attempt % 2 else 1)
+        if rules.repair is not None and attempt:
+            other = rules.index(rules.repair(t, state, rules.argument(action)))
+        if 0 <= other < rules.n_actions and _is_feasible(rules, t, state, other):
+            return other
+    raise RuleFault
 
-    @_compiler(rules)
-    def repaired(t: int, state: Any, action: int) -> int:
-        if rules.feasible(t, state, action):
-            return action
-        for attempt in range(1 if rules.HAS_REPAIR else 2 * rules.N_ACTIONS):
-            distance = (attempt // 2 + 1) * (1 if attempt % 2 else -1)
-            other = rules.repair(t, state, action) if rules.HAS_REPAIR else action + distance
-            if 0 <= other < rules.N_ACTIONS and rules.feasible(t, state, other):
-                return other
-        raise RuleFault
 
-    @_compiler(rules)
-    def respond(query: Query) -> bool:
-        t, state, question = query.t, rules.decode(query.state), query.question
-        if question in (DECIDE, SIMULATE):
-            query.count, query.ending, drawing = 0, GOES_ON, question == SIMULATE
-            query.carried, query.reward, _, total = decide(
-                t, state, query.action, None, query, drawing
-            )
-            for outcome in range(query.count * (total != 1)):
-                query.weights[outcome] /= total
-            return _is_whole(total)
-        elif question == CANDIDATES:
-            count = 0
-            for listed in rules.candidates(t, state):
-                action = rules.candidate_index(listed)
-                if not 0 <= action < rules.N_ACTIONS or count == rules.N_ACTIONS:
-                    return False
-                if rules.feasible(t, state, action):
-                    query.candidates[count] = action
-                    count += 1
-                elif rules.HAS_CANDIDATES:
-                    return False
-            query.n_candidates = count
-            return count > 0
-        elif question == MASK:
-            mask, any_feasible = query.mask, False
-            for action in range(rules.N_ACTIONS):
-                allowed = bool(rules.feasible(t, state, action))
-                mask[action] = allowed
-                any_feasible |= allowed
-            return any_feasible
-        elif question == REPAIR:
-            query.carried = repaired(t, state, query.action)
-        else:
-            query.reward = rules.SIGN * rules.terminal(state)
-            return abs(query.reward) < np.inf
+def _list_candidates(rules: Any, t: int, state: Any, query: Query) -> bool:
+    def visit(action: int) -> None:
+        count = query.n_candidates
+        if rules.candidates is not None and (
+            count == rules.n_actions or not _is_feasible(rules, t, state, action)
+        ):
+            raise RuleFault
+        query.candidates[count], query.n_candidates = action, count + 1
+
+    query.n_candidates = 0
+    _each_candidate(rules, t, state, visit)
+    return query.n_candidates > 0
+
+
+def respond(rules: Any, query: Query) -> bool:
+    kept_apart()
+    t, state, question = query.t, rules.decode(query.state), query.question
+    if (question == DECIDE) | (question == SIMULATE):
+        query.count, query.ending, drawing = 0, GOES_ON, question == SIMULATE
+        query.carried, query.reward, _, total = _decide(
+            rules, t, state, query.action, None, query, drawing
+        )
+        for outcome in range(query.count * (total != 1)):
+            query.weights[outcome] /= total
+        return _is_whole(total)
+    if question == CANDIDATES:
+        return _list_candidates(rules, t, state, query)
+    if question == MASK:
+        mask, any_feasible = query.mask, False
+        for action in range(rules.n_actions):
+            allowed = _is_feasible(rules, t, state, action)
+            mask[action] = allowed
+            any_feasible |= allowed
+        return any_feasible
+    if question == REPAIR:
+        query.carried = (
+            query.action if rules.feasible is None else _repaired(rules, t, state, query.action)
+        )
         return True
-
-    rules.respond = respond
-
-    def answer(address: int) -> int:
-        query = query_at(address)
-        try:
-            query.answered = rules.respond(query)
-        except Exception:
-            query.answered = 0
-        return 0
-
-    return answer
+    query.reward = 0.0 if rules.terminal is None else rules.sign * as_double(rules.terminal(state))
+    return abs(query.reward) < np.inf
 
 
-def sweeping(rules: Any) -> Callable[[int], int]:
-    decide = _deciding(rules)
+def _best(rules: Any, state: Any, t: int, discount: float, tables: Any, query: Query) -> Any:
+    """The best value in a state, the action that has it, and whether the rules held."""
+    best, chosen = one_float(), two_ints()
+    best[0], chosen[0], chosen[1] = -np.inf, -1, 1
 
-    @_compiler(rules)
-    def back_up(span: Any) -> bool:
-        t, discount, tables, query = span.t, span.discount, span.tables, span.query
-        values, actions, follow = span.values, span.actions, span.follow
-        first, stop, all_valid = span.first, span.first + span.count, True
-        # On the stack, these cannot alias the tables, so the loop over a row can be vectorised.
-        best_values, best_actions = row_floats(), row_ints()
-        if rules.N_ACTIONS <= 16:
-            tables = row_ints()
-            copy(span.tables, tables, rules.N_ACTIONS)
-        for row in range(first // rules.WIDTH, (stop - 1) // rules.WIDTH + 1):
-            head, origin = rules.head(row), row * rules.WIDTH - first
-            low, count = 0, rules.WIDTH
-            if rules.WIDTH > TILE:
-                low = max(0, -origin)
-                count = min(rules.WIDTH, stop - first - origin) - low
-            if follow:
-                for level in range(low, low + count):
-                    state, index = head + rules.tail(level), origin + level
-                    _, reward, future, total = decide(
-                        t, state, actions[index], tables, query, False
-                    )
-                    values[index] = reward + discount * future
-                    all_valid &= _is_whole(total)
-                continue
-            for i in range(count):
-                state, best, best_action = head + rules.tail(low + i), -np.inf, -1
-                for listed in rules.candidates(t, state):
-                    action = rules.candidate_index(listed)
-                    if not 0 <= action < rules.N_ACTIONS:
-                        return False
-                    if rules.HAS_CANDIDATES or rules.feasible(t, state, action):
-                        _, reward, future, total = decide(t, state, action, tables, query, False)
-                        value = reward + discount * future
-                        all_valid &= _is_whole(total)
-                        if beats(value, action, best, best_action):
-                            best, best_action = value, action
-                all_valid &= best_action >= 0
-                if rules.HAS_CANDIDATES and not (
-                    all_valid and rules.feasible(t, state, best_action)
-                ):
-                    return False
-                best_values[i], best_actions[i] = best, best_action
-            for i in range(count):
-                values[origin + low + i] = best_values[i]
-                actions[origin + low + i] = best_actions[i]
-        return all_valid
+    def visit(action: int) -> None:
+        _, reward, future, total = _decide(rules, t, state, action, tables, query, False)
+        value = multiply_add(discount, future, reward)
+        chosen[0] = action if beats(value, action, best[0], chosen[0]) else chosen[0]
+        best[0] = max(best[0], value)
+        chosen[1] &= _is_whole(total)
 
-    rules.back_up = back_up
+    _each_candidate(rules, t, state, visit)
+    is_valid = (chosen[1] != 0) & (chosen[0] >= 0)
+    if rules.candidates is not None and not (is_valid and _is_feasible(rules, t, state, chosen[0])):
+        raise RuleFault
+    return best[0], chosen[0], is_valid
 
-    def sweep(address: int) -> int:
-        try:
-            return int(rules.back_up(span_at(address)))
-        except Exception:
-            return 0
 
-    return sweep
+def back_up(rules: Any, span: Span) -> bool:
+    kept_apart()
+    t, discount, query, values, actions = (
+        within(span.t, 0, 2**40),
+        span.discount,
+        span.query,
+        span.values,
+        span.actions,
+    )
+    first, stop, all_valid = span.first, span.first + span.count, True
+    # On the stack, these cannot alias the tables, so the loop over a row can be vectorised.
+    best_values, best_actions = row_floats(), row_ints()
+    tables = row_ints() if rules.n_actions <= 16 else span.tables
+    if rules.n_actions <= 16:
+        copy(span.tables, tables, rules.n_actions)
+    for row in range(first // rules.width, (stop - 1) // rules.width + 1):
+        head, origin = rules.head(row), row * rules.width - first
+        low = max(0, -origin) if rules.width > TILE else 0
+        count = min(rules.width, stop - first - origin) - low if rules.width > TILE else rules.width
+        if rules.follows:
+            for level in range(low, low + count):
+                _, reward, future, total = _decide(
+                    rules, t, rules.join(head, level), actions[origin + level], tables, query, False
+                )
+                values[origin + level] = multiply_add(discount, future, reward)
+                all_valid &= _is_whole(total)
+            continue
+        for i in range(count):
+            state = rules.join(head, low + i)
+            best_values[i], best_actions[i], is_valid = _best(
+                rules, state, t, discount, tables, query
+            )
+            all_valid &= is_valid
+        for j in range(count):
+            values[origin + low + j], actions[origin + low + j] = best_values[j], best_actions[j]
+    return all_valid

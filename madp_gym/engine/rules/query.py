@@ -30,10 +30,15 @@ class RuleFault(Exception):
 
 
 class Query(Struct):
-    """One thread's question and answer. The engine is the callback at `engine`."""
+    """One thread's question and answer. The engine is the callback at `engine`.
+
+    Where compiled rules fail, they hand the query or the span to the callback that rescues it.
+    """
 
     engine: int
     data: int
+    rescue: int
+    rescue_span: int
     ndim: int
     n_actions: int
     question: int
@@ -66,6 +71,7 @@ class Query(Struct):
             mask=np.ones(rules.n_actions, np.uint8),
         )
         self.error: BaseException | None = None
+        self.keeps: object = None  # whatever its callbacks need alive
         # How to call a kernel that uses this query; an engine may need to stand in between.
         self.runner: Callable[..., Any] = operator.call
 

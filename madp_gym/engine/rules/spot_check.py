@@ -1,52 +1,110 @@
-"""Comparing compiled rules with plain Python, from which numba differs in corners like 2 ** -1."""
+"""Comparing compiled rules with plain Python: at corners, along edges and at random places."""
 
+import ctypes
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from madp_gym.arraytypes import Ints
 from madp_gym.engine.rules.interpreted import Interpreter
-from madp_gym.engine.rules.query import CANDIDATES, DECIDE, TERMINAL, Query
+from madp_gym.engine.rules.query import CANDIDATES, DECIDE, MASK, REPAIR, SIMULATE, TERMINAL, Query
 from madp_gym.engine.rules.ruleset import Rules
+from madp_gym.engine.space import Grid
 from madp_gym.errors import ProblemError
 
-_N_STATES, _MOST_OUTCOMES = 8, 1024
+# A decision with more events than this is compared for a few that are drawn.
+_MOST_LISTED = 512
+_NEAR_AN_END = np.array([0, 1, 2, -1, -2, -3])
+_ENGINE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
 
 
-class Probe(NamedTuple):
-    """A question, and Python's answer to it."""
+class Comparison(NamedTuple):
+    """`difference` tells the first place where they disagree, and is empty if there is none.
 
-    question: int
-    t: int
-    state: Any
-    action: int
-    answer: Any
+    `declined` is the share of random decisions that compiled rules left to Python.
+    """
 
-    def agrees_with(self, query: Query) -> bool:
-        if not query.answered:
-            return False
-        answer = _answer(query)
-        return answer.shape == self.answer.shape and np.allclose(answer, self.answer, 1e-6, 1e-9)
+    difference: str
+    declined: float = 0.0
 
 
-def _answer(query: Query) -> Any:
+def _places(grid: Grid, periods: int, count: int, rng: Any) -> Iterator[tuple[int, Ints]]:
+    """The lowest and highest states, then corners, edges and random states in turn."""
+    shape = np.array(grid.shape)
+    if grid.size * periods <= count:
+        everywhere = np.ndindex(periods, *grid.shape)
+        yield from ((place[0], np.array(place[1:])) for place in everywhere)
+        return
+    states = grid.sample(rng, count)
+    states[::3] = rng.integers(2, size=states[::3].shape) * (shape - 1)
+    near = rng.choice(_NEAR_AN_END, states[1::3].shape) % shape
+    states[1::3] = np.where(rng.random(near.shape) < 0.6, near, states[1::3])
+    states[0], states[1] = 0, shape - 1
+    times = rng.integers(periods, size=count)
+    times[0], times[1] = 0, periods - 1
+    yield from zip(times.tolist(), states, strict=True)
+
+
+def _answer(query: Query) -> tuple[list[Any], Any]:
+    """What must be equal, and what may differ by the rounding of our own sums."""
     if query.question == CANDIDATES:
-        return query.candidates[: query.n_candidates].copy()
-    n = query.count if query.question == DECIDE else 0
-    return np.concatenate([[query.reward], query.weights[:n], query.posts[:n].ravel()])
+        return query.candidates[: query.n_candidates].tolist(), []
+    if query.question == MASK:
+        return query.mask.tolist(), []
+    if query.question == REPAIR:
+        return [query.carried], []
+    if query.question == TERMINAL:
+        return [], [query.reward]
+    ending = query.ending if query.question == SIMULATE else 0
+    count = 0 if ending else query.count
+    exact = [query.carried, ending, query.posts[:count].tolist()]
+    return exact, [query.reward, *query.weights[:count].tolist()]
 
 
-def take_probes(rules: Rules, periods: int) -> list[Probe]:
-    """Ask Python now, while the variables that the rules read are as they were frozen."""
-    query, rng, probes = Query(rules, _MOST_OUTCOMES), np.random.default_rng(0), []
-    interpreter = Interpreter(rules, query)
-    for state in rules.grid.sample(rng, _N_STATES):
-        query.t, query.state[:] = int(rng.integers(periods)), state
-        for question in (CANDIDATES, DECIDE, TERMINAL)[: 3 if rules.terminal else 2]:
-            query.question = question
+def _are_close(ours: list[float], theirs: list[float]) -> bool:
+    return all(abs(a - b) <= 1e-10 * abs(b) + 1e-12 for a, b in zip(ours, theirs, strict=True))
+
+
+def compare(
+    rules: Rules, engine: int, data: int, periods: int, budget: int, seed: int = 0
+) -> Comparison:
+    """Put about `budget` calls of the rules to both. Each place is tried with every action."""
+    query, rng = Query(rules), np.random.default_rng(seed)
+    query.data, python, compiled = data, Interpreter(rules, query), _ENGINE(engine)
+    n_events = rules.events.most if rules.events else 1
+    question = DECIDE if n_events <= _MOST_LISTED else SIMULATE
+    per_place = rules.n_actions * (1 + (n_events if question == DECIDE else 1))
+    is_valid, declined = False, []
+
+    def questions() -> Iterator[tuple[int, int]]:
+        yield MASK, 0
+        allowed = np.flatnonzero(query.mask).tolist() if is_valid else []
+        yield from [(CANDIDATES, 0)] * bool(rules.candidates)
+        yield from [(TERMINAL, 0)] * bool(rules.terminal)
+        if rules.repair:
+            yield from ((REPAIR, action) for action in rng.integers(rules.n_actions, size=4))
+        if len(allowed) * per_place > budget * rules.n_actions:
+            allowed = [allowed[0], allowed[-1], *rng.choice(allowed, 30).tolist()]
+        yield from ((question, action) for action in allowed)
+
+    places = _places(rules.grid, periods, max(budget // per_place, 6), rng)
+    for index, (query.t, query.state[:]) in enumerate(places):
+        for query.question, query.action in questions():
+            query.key += 7919
+            compiled(query.address)
+            ours = _answer(query) if query.answered else None
             try:
-                interpreter.answer()
-            except ProblemError:
-                break  # reported, with its place, when that state is used
-            probes.append(Probe(question, query.t, state, query.action, _answer(query)))
-            query.action = query.candidates[rng.integers(query.n_candidates)]
-    return probes
+                python.answer()
+            except ProblemError as fault:
+                is_valid = False  # reported, with its place, when that state is used
+                if ours:
+                    return Comparison(f"only Python fails {fault}")
+                continue
+            is_valid, theirs = True, _answer(query)
+            if ours and not (ours[0] == theirs[0] and _are_close(ours[1], theirs[1])):
+                place = f"t={query.t}, state ({rules.grid.describe(query.state)})"
+                return Comparison(f"at {place}, action {query.action}")
+            if index % 3 == 2 and query.question == question:
+                declined.append(ours is None)
+    return Comparison("", sum(declined) / max(len(declined), 1))
