@@ -9,6 +9,10 @@ class TooLargeError(MemoryError):
     """A job needs more memory than the machine has, or passes a cap on its size."""
 
 
+class CompilerError(RuntimeError):
+    """A job needs compiled code, and numba is switched off or does not work with this package."""
+
+
 class SlowRulesWarning(UserWarning):
     """A problem's functions run as plain Python because numba cannot compile them."""
 

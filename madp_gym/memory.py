@@ -1,26 +1,19 @@
 """Allocating tables, and refusing a job that would not fit before it allocates anything."""
 
-from pathlib import Path
-
 import numpy as np
 import psutil
 from numpy.typing import NDArray
 
+from madp_gym.cgroups import free_memory
 from madp_gym.errors import TooLargeError
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _NEGLIGIBLE = 2**24
 
 
 def available_bytes() -> int:
-    """The memory that this process can still take, within its container's limit."""
-    available = psutil.virtual_memory().available
-    for path in _CONTAINER_LIMITS:
-        try:
-            limit = int(Path(path).read_text())
-        except (OSError, ValueError):
-            continue
-        available = min(available, limit - psutil.Process().memory_info().rss)
+    """The memory that this process can still take, within the limits of its control groups."""
+    available: float = psutil.virtual_memory().available
+    available = min(available, free_memory(psutil.Process().memory_info().rss))
     return max(int(available), 0)
 
 

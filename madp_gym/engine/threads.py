@@ -5,10 +5,13 @@ Ctrl-C is seen between two tasks.
 """
 
 import collections
+import math
 import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+
+from madp_gym.cgroups import cpu_quota
 
 _TASK_SECONDS = 0.05
 _pool: ThreadPoolExecutor
@@ -28,7 +31,8 @@ def thread_count() -> int:
     setting = os.environ.get("MADP_NUM_THREADS")
     if not setting:
         has_affinity = hasattr(os, "sched_getaffinity")
-        return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+        cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+        return math.ceil(min(cores, cpu_quota()))
     if not setting.isdecimal() or int(setting) < 1:
         raise ValueError(f"MADP_NUM_THREADS must be a whole number from 1 up, got {setting!r}")
     return int(setting)

@@ -4,6 +4,7 @@ pip leaves behind a folder that holds files it did not write, and that folder th
 next install of the package.
 """
 
+import contextlib
 import os
 import tempfile
 from pathlib import Path
@@ -12,10 +13,31 @@ from typing import Any
 import platformdirs
 from numba.core import caching
 
+_MOST_MEGABYTES = 200
+
 
 def cache_folder() -> Path:
     chosen = os.environ.get("NUMBA_CACHE_DIR")
     return Path(chosen, "madp-gym") if chosen else platformdirs.user_cache_path("madp-gym", False)
+
+
+def trim_cache() -> None:
+    """Where the cache has outgrown its bound, delete the files that were used longest ago."""
+    setting = os.environ.get("MADP_CACHE_MB") or str(_MOST_MEGABYTES)
+    if not setting.isdecimal():
+        raise ValueError(f"MADP_CACHE_MB must be a whole number of megabytes, got {setting!r}")
+    files = []
+    for path in cache_folder().glob("*.nb[ic]"):
+        with contextlib.suppress(OSError):  # another process may be at the same job
+            facts = path.stat()
+            files.append((max(facts.st_atime, facts.st_mtime), facts.st_size, path))
+    excess = sum(size for _, size, _ in files) - int(setting) * 10**6
+    for _, size, path in sorted(files):
+        if excess <= 0:
+            break
+        excess -= size
+        with contextlib.suppress(OSError):
+            path.unlink()
 
 
 def keep_in_cache_folder(function: Any) -> None:

@@ -6,6 +6,7 @@ may allocate: reference counting is off, so callers pass in all the memory that 
 
 import functools
 import hashlib
+import pickle
 import re
 import sys
 import threading
@@ -19,18 +20,22 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba import extending
-from numba.core import event
+from numba.core import errors, event
 
 from madp_gym.engine import activity
-from madp_gym.engine.native.cache import keep_in_cache_folder
+from madp_gym.engine.native.cache import keep_in_cache_folder, trim_cache
+from madp_gym.engine.native.internals import broken
 from madp_gym.engine.native.interrupts import InterruptGate
+from madp_gym.errors import CompilerError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # An intrinsic is called without its first parameter, which type checkers do not expect.
 intrinsic: Callable[[Any], Any] = extending.intrinsic
 
-_COMPILES = re.compile(rb"engine\.native|numba|^[A-Z_, ]*(TOLERANCE|TIE|MOST_AXES) =", re.MULTILINE)
+_COMPILES = re.compile(
+    rb"engine\.native|\.translation|numba|^[A-Z_, ]*(TOLERANCE|TIE|MOST_AXES) =", re.MULTILINE
+)
 
 NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
@@ -49,7 +54,10 @@ class _Timer(threading.local, event.Listener):
 
 
 class _Announcer(event.Listener):
+    count = 0
+
     def on_start(self, compilation: Any) -> None:
+        self.count += 1
         for listener in activity.compile_listeners:
             listener()
 
@@ -58,7 +66,7 @@ class _Announcer(event.Listener):
 
 
 event.register("numba:compiler_lock", _Timer())
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _announcer := _Announcer())
 
 
 def inner(function: Function) -> Function:
@@ -100,13 +108,23 @@ def renamed(function: Callable[..., Any], *identity: object) -> Callable[..., An
 
 
 def with_cache(compile_: Callable[[bool], Any]) -> Any:
-    """Call `compile_(cache)` with the disk cache on, or off where nothing is writable."""
-    gate = InterruptGate()
+    """Call `compile_(cache)` with the disk cache on, or off where it cannot be used."""
+    if numba.config.DISABLE_JIT:
+        raise CompilerError(
+            "this needs compiled code, and NUMBA_DISABLE_JIT is set. Unset it; to debug a "
+            "problem's functions, make the Problem with compile=False"
+        )
+    gate, before = InterruptGate(), _announcer.count
     with gate.holding(), event.install_listener("numba:run_pass", gate):
         try:
-            return compile_(True)
-        except (OSError, RuntimeError):
-            return compile_(False)
+            compiled = compile_(True)
+        except (OSError, RuntimeError, EOFError, pickle.UnpicklingError):
+            compiled = compile_(False)
+        except (errors.NumbaError, AttributeError, TypeError, ImportError) as error:
+            raise broken(error) from error  # a fault in a user's rules has its own class
+    if _announcer.count > before:
+        trim_cache()
+    return compiled
 
 
 def _kind(argument: Any) -> Any:

@@ -13,10 +13,9 @@ from madp_gym.engine.rules.coordinates import action_functions, event_loop, grid
 from madp_gym.engine.rules.fields import axes_as_fields
 from madp_gym.engine.rules.query import query_at, span_at
 from madp_gym.engine.rules.ruleset import Rules
-from madp_gym.engine.rules.translation.pipeline import explained, translated
+from madp_gym.engine.rules.translation.pipeline import translated
 from madp_gym.engine.rules.translation.program import Program
 from madp_gym.engine.rules.translation.reading import use_data
-from madp_gym.engine.rules.translation.values import Untranslatable
 
 _GIVEN = "reward post_state step ends terminal feasible candidates override repair"
 # The callbacks of this process, by their loop and the fingerprint of their program.
@@ -77,8 +76,6 @@ class CompiledRules:
                 try:
                     with axes_as_fields(self._rules.grid.names):
                         _callbacks[name] = callback(entry(module), name, cache=program.is_cacheable)
-                except Exception as error:  # numba reports unsupported code in many ways
-                    raise Untranslatable(explained(error)) from error
                 finally:
                     del sys.modules[name], vars(module)["loop"]
             return _callbacks[name].address

@@ -62,9 +62,11 @@ def test_costs_are_minimised_and_may_vary_with_time():
 
 
 def test_uncompilable_functions_work_with_one_notice(compiled):
-    bonus = {10: 1.0, 11: 2.0, 12: 4.0, 13: 8.0}
-    problem = problem_with(reward=lambda t, s, a: bonus[s[0]], noise=[Shift("stock", [1], [1])])
-    with pytest.warns(SlowRulesWarning, match="plain Python.*bonus") as notices:
+    bonus = {"10": 1.0, "11": 2.0, "12": 4.0, "13": 8.0}
+    problem = problem_with(
+        reward=lambda t, s, a: bonus[f"{s[0]:d}"], noise=[Shift("stock", [1], [1])]
+    )
+    with pytest.warns(SlowRulesWarning, match="plain Python.*line") as notices:
         values = BackwardDP(problem).learn().value_table(0)
         BackwardDP(problem).learn()
     assert len(notices) == 1 and values.tolist() == [3, 6, 12, 16]
@@ -75,13 +77,12 @@ def test_text_labels_work(compiled):
     problem = problem_with(
         axes=axes, reward=lambda t, s, a: s[0] == "sun", post_state=lambda t, s, a: "sun"
     )
-    with pytest.warns(SlowRulesWarning, match="text labels"):
-        assert BackwardDP(problem).learn().value_table(0).tolist() == [2, 1]
+    assert BackwardDP(problem).learn().value_table(0).tolist() == [2, 1]
 
 
 def test_python_wins_where_numba_would_compute_otherwise(compiled):
     problem = problem_with(reward=lambda t, s, a: 2 ** (9 - s[0]))
-    with pytest.warns(SlowRulesWarning, match="another result"):
+    with pytest.warns(SlowRulesWarning, match="negative power"):
         assert problem.reward(0, [1], 0) == 0.25
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import compiler, compiler_machinery, errors, ir, ir_utils, untyped_passes
+from numba.core import compiler, compiler_machinery, ir, ir_utils, untyped_passes
 
 from madp_gym.engine.native.jit import NO_WRAPPERS
 from madp_gym.engine.rules.translation.inlining import Inliner
@@ -48,10 +48,12 @@ class _Compiler(compiler.CompilerBase):
     def compile_extra(self, function: Any) -> Any:
         try:
             return super().compile_extra(function)
-        except errors.NumbaError as error:
+        except Untranslatable:
+            raise
+        except Exception as error:  # numba reports unsupported code in many ways
             place = getattr(error, "loc", None)
             where = _shown(place.filename, place.line) if place else ""
-            raise Untranslatable(explained(error) + where) from error
+            raise Untranslatable(_explained(error) + where) from error
 
     def define_pipelines(self) -> list[Any]:
         passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
@@ -92,10 +94,8 @@ def _shown(file: str, line: int) -> str:
     return f" ({file}, line {line}{': ' if text else ''}{text})"
 
 
-def explained(error: Exception) -> str:
+def _explained(error: Exception) -> str:
     """The telling line of an error."""
-    if isinstance(error, Untranslatable):
-        return str(error)
     text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
     if name := re.search(r"(?:Untyped global name|NameError: name) '(.*?) ?'", text):
         return f"{name[1]} does not compile"
