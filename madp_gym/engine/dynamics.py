@@ -228,6 +228,12 @@ class Dynamics:
         """The problem as this package's compiled loops take it. It imports numba."""
         return self._once("handle", lambda: new_handle(self.definition, self._backend))
 
+    def compare_with_python(self, calls: int, seed: int = 0) -> str:
+        """Where compiled rules differ from plain Python in about this many calls, or ""."""
+        if self.table is not None or not self.is_fast:
+            return ""
+        return self.handle().compare_with_python(whole("calls", calls, 1), whole("seed", seed))
+
     def check_period(self, t: Any, *, terminal: bool = False) -> int:
         """`t` as an int, or an error. With no horizon, every period is 0."""
         if self.horizon is None:
