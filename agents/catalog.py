@@ -161,7 +161,7 @@ def _table_problem(path: Path, keywords: dict[str, Any]) -> Problem:
         "--set average=true, or a terminated column"
     )
     try:
-        problem = from_table(path, **{"horizon": None, **keywords})
+        problem = from_table(path, horizon=keywords.pop("horizon", None), **keywords)
     except ProblemError as error:
         hint = ". On the command line, such a keyword follows --set"
         raise ProblemError(

@@ -70,7 +70,7 @@ def _add_legend(figure: Any, results: Results) -> None:
         handles, names = panel.get_legend_handles_labels()
         entries |= dict(zip(names, handles, strict=True))
     learners = list(map(label, results.study.learners))
-    order = sorted(entries, key=lambda name: name not in learners)
+    order = sorted(entries, key=lambda name: [*learners, name].index(name))
     n_columns = int(figure.get_figwidth() / 1.85)
     if order:
         handles = [entries[name] for name in order]
@@ -103,11 +103,11 @@ def learning_curves(results: Results, against: str) -> Any:
                 _draw_seeds(panel, getattr(curve, against), curve.scores, _style(results, agent))
         if is_scored:
             _mark_near_optimal(panel)
-            scores = np.concatenate([curve.scores.ravel() for curve in curves.values()])
+            scores = np.concatenate([np.append(c.scores, c.score) for c in curves.values()])
             lowest = scores[scores >= _LOWEST_PERCENT].min(initial=80)
             panel.set_ylim(lowest - 0.04 * (100 - lowest), 100 + 0.05 * (100 - lowest))
         if below:
-            note = textwrap.fill(f"off the scale: {', '.join(below)}", 45)
+            note = textwrap.fill(f"not shown, see the table: {', '.join(below)}", 45)
             panel.text(0.98, 0.02, note, transform=panel.transAxes, ha="right", fontsize=8)
         panel.set_title(_title(case), fontsize=11)
         panel.set(

@@ -12,6 +12,7 @@ from agents.exact.optimum import is_quick_to_solve
 from agents.scoring.evaluation import evaluate_policy, exact_policy_value, score_in_training
 from agents.study.design import Run
 from agents.study.simple_rules import RULES
+from agents.training import Callback
 from madp_gym import Problem, TooLargeError
 
 # Exact evaluation is affordable up to here: of a rule, and of every stage of a learner.
@@ -102,7 +103,7 @@ def _learn(agent: Agent, run: Run) -> list[tuple[Any, ...]]:
         values.append(score(exact=is_exact))
 
     if run.agent == "auto" and run.iterations is None:
-        _train_until_settled(agent, record)
+        agent.learn(callback=_AtEachDoubling(agent.default_iterations // 100 + 1, record))
     else:
         _train_in_stages(agent, run, record)
     methods = ["exact" if is_exact else "sampled"] * len(values)
@@ -125,15 +126,17 @@ def _train_in_stages(agent: Agent, run: Run, record: Callable[[int, float], None
         record(count, agent.training_seconds - before * (run.agent == "kbrl"))
 
 
-def _train_until_settled(agent: Agent, record: Callable[[int, float], None]) -> None:
-    """With no budget the agent decides when to stop, so it is valued whenever its work doubles."""
-    spent = 0
+class _AtEachDoubling(Callback):
+    """Values an agent that decides for itself when to stop."""
 
-    def look(_: Agent, growth: float = 2) -> None:
-        nonlocal spent
-        if agent.timesteps_used > growth * spent:
-            spent = agent.timesteps_used
-            record(max(spent // agent.problem.periods, 1), agent.training_seconds)
+    def __init__(self, every: int, record: Callable[[int, float], None]) -> None:
+        super().__init__(every)
+        self._record, self._spent = record, 0
 
-    agent.learn(callback=look)
-    look(agent, growth=1)
+    def __call__(self, agent: Agent, growth: int = 2) -> None:
+        if agent.timesteps_used > growth * self._spent:
+            self._spent = agent.timesteps_used
+            self._record(max(self._spent // agent.problem.periods, 1), agent.training_seconds)
+
+    def finish(self, agent: Agent) -> None:
+        self(agent, growth=1)

@@ -15,6 +15,7 @@ from agents.files.atomic import replacing
 from agents.files.spreadsheet import write_csv
 from agents.study.figures import MOST_PANELS, final_scores, learning_curves, quantity, sweep_curves
 from agents.study.results import NEAR_OPTIMAL, Results, amount, label
+from agents.study.simple_rules import RULES
 from madp_gym.arguments import brief
 
 _STYLE = """
@@ -23,7 +24,7 @@ img { max-width: 100% } div { overflow-x: auto } table { border-collapse: collap
 table { font-size: 13px }
 th, td { padding: .25em .7em; text-align: right; border-bottom: 1px solid #ddd }
 td { white-space: nowrap } th:first-child, td:first-child, .text td { text-align: left }
-.text td, .wide td + td { white-space: normal } .text th { text-align: left }
+.text td, .wide td { white-space: normal } .text th { text-align: left }
 table { margin-bottom: 1em }
 """
 _METHOD = (
@@ -69,11 +70,9 @@ def _image(figure: Any, path: Path, description: str) -> str:
     return f'<h2>{title}</h2>\n<img alt="{title}" src="data:image/png;base64,{data}">'
 
 
-def _scores(results: Results) -> str:
-    made = dict.fromkeys(agent for curves in results.curves.values() for agent in curves)
-    agents = [
-        agent for agent in dict.fromkeys([*results.study.learners, *made]) if agent != "exact"
-    ]
+def _scores(results: Results, agents: Sequence[str]) -> str:
+    if not any(agent in curves for curves in results.curves.values() for agent in agents):
+        return ""
 
     def text(case: str, agent: str) -> str | None:
         if (curve := results.curves[case].get(agent)) is None:
@@ -137,7 +136,7 @@ def _learning(folder: Path, results: Results) -> list[str]:
         parts.append(_image(final_scores(results), folder / "final.png", "Final policies"))
     else:
         parts.append("<h2>Final policies</h2>")
-    parts.append(_scores(results))
+    parts += [_scores(results, results.study.learners), _scores(results, list(RULES))]
     for against, title in (("iterations", "iterations"), ("seconds", "compute time")):
         figure = learning_curves(results, against)
         parts.append(_image(figure, folder / f"{against}.png", f"Against {title}"))
@@ -164,10 +163,13 @@ def write_report(
     parts = ["<h1>madp-gym study</h1>"]
     if not study.only_solves:
         parts.append(f"<p>{_METHOD.format(seeds=study.seeds)}</p>")
-    for whose, fixed in (("problems", study.keywords), ("agents", study.settings)):
+    for whose, fixed in (
+        ("Problems", study.keywords),
+        ("Agents, where it applies,", study.settings),
+    ):
         if fixed:
             text = ", ".join(f"{name}={brief(value)}" for name, value in fixed.items())
-            parts.append(f"<p>The {whose} have {html.escape(text)}.</p>")
+            parts.append(f"<p>{whose} have {html.escape(text)}.</p>")
     if failures:
         parts += ["<h2>Failed runs</h2>", _table(["run", "cause"], failures.items(), "text")]
     if study.vary and tables["sweep"]:

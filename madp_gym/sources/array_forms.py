@@ -58,7 +58,7 @@ def stack(name: str, given: Any) -> Stack:
     array = given if scipy.sparse.issparse(given) else floats(name, given)
     if not array.ndim or 0 in array.shape:
         raise ProblemError(f"{name} must be an array with entries, got shape {array.shape}")
-    rows = array.reshape((-1, array.shape[-1]))
+    rows: Any = array.reshape((-1, array.shape[-1]))
     return Stack(array.shape, rows.tocsr() if scipy.sparse.issparse(rows) else rows)
 
 

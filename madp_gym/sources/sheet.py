@@ -159,7 +159,7 @@ def _sheet(
     name: str,
     titles: Sequence[str],
     positions: dict[str, int],
-    rows: list[tuple[Any, Sequence[Any]]],
+    rows: Sequence[tuple[Any, Sequence[Any]]],
     separator: str | None,
 ) -> Sheet:
     if not rows:

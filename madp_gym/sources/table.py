@@ -172,7 +172,7 @@ def _probabilities(sheet: Sheet, numbers: Numbers) -> Floats:
     chances = numbers.column("probability")
     if "%" in sheet.titles["probability"] and chances.max() > 1 + _ROUNDED:
         chances /= 100
-    for row in np.flatnonzero((chances < 0) | (chances > 1 + PROBABILITY_TOLERANCE)):
+    for row in np.flatnonzero((chances < 0) | (chances > 1 + PROBABILITY_TOLERANCE)).tolist():
         raise sheet.error(
             row, f"the probability {chances[row]:g} is not from 0 to 1 (or 0% to 100%)"
         )
@@ -186,7 +186,7 @@ def _check_totals(sheet: Sheet, listing: Listing, states: list[Any], actions: li
     if errors[row] <= PROBABILITY_TOLERANCE:
         return
     is_same = (listing.states == listing.states[row]) & (listing.actions == listing.actions[row])
-    rows = brief([sheet.rows[k] for k in np.flatnonzero(is_same)], 60)[1:].rstrip("]")
+    rows = brief([sheet.rows[k] for k in np.flatnonzero(is_same).tolist()], 60)[1:].rstrip("]")
     pair = f"state {brief(states[row], 40)}, action {brief(actions[row], 40)}"
     if "probability" not in sheet.columns:
         raise sheet.error(row, f"{pair} has rows {rows}, so the table needs a probability column")
