@@ -31,6 +31,7 @@ AGENTS = {
     "exact": "BackwardDP",
 }
 _TABLE_ENDINGS = ".csv", ".tsv", ".tab", ".txt"
+_MOST_OUTCOMES = 10**6
 
 
 def agent_name(given: str) -> str:
@@ -89,13 +90,22 @@ def make_agent(name: str, problem: Problem, seed: int = 0, /, **settings: Any) -
     return cls(problem, seed=seed, **settings)
 
 
-def obstacle(name: str, problem: Problem) -> str | None:
-    """Why an agent cannot take a problem, or None if it can."""
+class UnsuitedError(ValueError):
+    """An agent that nobody asked for by name cannot take a problem."""
+
+
+def default_agent(name: str, problem: Problem, seed: int = 0, /, **settings: Any) -> Agent:
+    """`make_agent` for an agent that we chose. An error in `settings` is still the user's."""
+    n_outcomes = problem.dynamics.noise.most_outcomes
+    if name != "auto" and n_outcomes > _MOST_OUTCOMES and not settings:
+        raise UnsuitedError(f"each of its exact backups would average {n_outcomes:.2g} outcomes")
     try:
-        make_agent(name, problem)
+        return make_agent(name, problem, seed, **settings)
     except (ValueError, TooLargeError) as error:
-        return str(error)
-    return None
+        if not settings:
+            raise UnsuitedError(str(error)) from None
+        default_agent(name, problem, seed)
+        raise
 
 
 def source_file(target: str) -> Path | None:

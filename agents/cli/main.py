@@ -29,6 +29,11 @@ def _compile_notice() -> Iterator[None]:
         compile_listeners.remove(once)
 
 
+def _show_note(message: Warning | str, *_: Any, **__: Any) -> None:
+    text = str(message).replace("Call learn() again", "Train further (--resume, --iterations)")
+    print(f"\rNote: {text}" if sys.stderr.isatty() else f"Note: {text}", file=sys.stderr)
+
+
 def _for_json(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _for_json(item) for key, item in value.items()}
@@ -48,9 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 encoding="utf-8" if is_unset else None, errors="backslashreplace"
             )
         with warnings.catch_warnings(), _compile_notice():
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"Note: {message}", file=sys.stderr
-            )
+            warnings.showwarning = _show_note
             facts, text = arguments.run(arguments)
         print(
             json.dumps(_for_json(facts), indent=2, default=str) if arguments.json else text,

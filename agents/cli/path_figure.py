@@ -50,7 +50,7 @@ def _draw(panel: Any, frame: Any, heights: Any, n_paths: int, *, has_mean: bool)
         rows = frame["path"] == path
         style: dict[str, Any] = {"label": f"path {path}", "marker": "." * int(rows.sum() <= 100)}
         if n_paths > _FEW_PATHS:
-            name = None if path else f"{n_drawn} of {n_paths:,} paths"
+            name = None if path else f"{n_drawn} of " * (n_drawn < n_paths) + f"{n_paths:,} paths"
             style = {"color": "C0", "alpha": 0.25, "linewidth": 0.8, "label": name}
         panel.plot(frame["t"][rows], heights[rows], drawstyle="steps-mid", **style)
     if n_paths > _FEW_PATHS and has_mean:

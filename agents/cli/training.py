@@ -1,5 +1,6 @@
 """The commands that train and score."""
 
+import contextlib
 import math
 import shlex
 import warnings
@@ -8,7 +9,15 @@ from typing import Any
 
 from agents.base import Agent, load
 from agents.callbacks import Checkpoint
-from agents.catalog import AGENTS, agent_class, find_problem, make_agent, obstacle, source_file
+from agents.catalog import (
+    AGENTS,
+    UnsuitedError,
+    agent_class,
+    default_agent,
+    find_problem,
+    make_agent,
+    source_file,
+)
 from agents.cli.output import Output, check_out, line
 from agents.cli.policies import saved_agent
 from agents.exact.optimum import is_quick_to_solve, optimal_value
@@ -26,12 +35,11 @@ _WELL_SHORT = 0.05
 
 def _new_agent(arguments: Namespace, problem: Problem) -> Agent:
     name, seed, settings = arguments.agent, arguments.seed or 0, dict(arguments.param)
-    try:
-        return make_agent(name or "monotone", problem, seed, **settings)
-    except (ValueError, TooLargeError):
-        if name or not obstacle("monotone", problem):
-            raise
-    warnings.warn(f"MonotoneADP cannot take {problem.name}, so this trains AutoADP", stacklevel=1)
+    if name:
+        return make_agent(name, problem, seed, **settings)
+    with contextlib.suppress(UnsuitedError):
+        return default_agent("monotone", problem, seed, **settings)
+    warnings.warn(f"MonotoneADP does not suit {problem.name}, so this trains AutoADP", stacklevel=1)
     return make_agent("auto", problem, seed, **settings)
 
 
@@ -157,8 +165,10 @@ def _score(agent: Agent, n_paths: int, seed: int, *, exact: bool) -> Output:
         bound = optimality_bound(agent)
     except (TypeError, ValueError, TooLargeError) as error:
         cause = "it is too large to solve here"
-        if isinstance(error, TooLargeError) or (isinstance(error, TypeError) and problem.horizon):
-            cause += f", and {str(error).partition('; got')[0]}"
+        if isinstance(error, TooLargeError):
+            cause += f", and {error}"
+        elif isinstance(error, TypeError) and problem.horizon and problem.grid.is_numbered:
+            cause += ", and only agents with exact backups give a bound"
         cause = cause if problem.has_kernel else "the problem has no kernel to solve"
         return facts, "\n".join([*lines, line(f"optimal {word}", f"unknown: {cause}")])
     # Two standard errors wider than the estimated gap, so that the claim is safe.

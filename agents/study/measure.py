@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.base import Agent
-from agents.catalog import find_problem, make_agent, obstacle
+from agents.catalog import UnsuitedError, default_agent, find_problem, make_agent
 from agents.exact.optimum import is_quick_to_solve
 from agents.scoring.evaluation import evaluate_policy, exact_policy_value, score_in_training
 from agents.study.design import Run
@@ -19,6 +19,7 @@ from madp_gym import Problem, TooLargeError
 _CHEAP_BACKUPS = 5 * 10**7
 _CHEAP_WORK = 2 * 10**8
 _LOOKUPS_PER_EVALUATION = 2e9
+_FITTED_STEPS = 2e5
 _RULE_PATHS = 200_000
 # With no horizon, an exact evaluation takes about as long as this many sweeps.
 _ENDLESS_SWEEPS = 100
@@ -41,22 +42,19 @@ class Measured(NamedTuple):
 
 def measure(run: Run) -> Measured:
     problem = find_problem(run.target, **dict(run.keywords))
-    if run.agent == "exact":
-        points = _solve(problem) if not run.is_optional or is_quick_to_solve(problem) else []
-    else:
-        try:
-            is_rule = run.agent in RULES
-            made = RULES[run.agent][2](problem) if is_rule else _agent(problem, run)
-        except (ValueError, TooLargeError) as error:
-            if run.is_optional and (not run.settings or obstacle(run.agent, problem)):
-                return Measured([], obstacle=str(error))
+    try:
+        if run.agent == "exact":
+            points = _solve(problem) if not run.is_optional or is_quick_to_solve(problem) else []
+        elif run.agent in RULES:
+            points = _rule(problem, RULES[run.agent][2](problem))
+        else:
+            make = default_agent if run.is_optional else make_agent
+            points = _learn(make(run.agent, problem, run.seed, **dict(run.settings)), run)
+    except (UnsuitedError, TooLargeError) as error:
+        if not run.is_optional:
             raise
-        points = _rule(problem, made) if isinstance(made, list) else _learn(made, run)
+        return Measured([], obstacle=str(error).replace(" ID ", f" {run.target} "))
     return Measured([dict(zip(_FIELDS, point, strict=True)) for point in points])
-
-
-def _agent(problem: Problem, run: Run) -> Agent:
-    return make_agent(run.agent, problem, run.seed, **dict(run.settings))
 
 
 def _solve(problem: Problem) -> list[tuple[Any, ...]]:
@@ -83,7 +81,9 @@ def _n_backups(problem: Problem) -> int:
     return problem.grid.size * min(problem.episode_length, problem.horizon or _ENDLESS_SWEEPS)
 
 
-def _n_paths(problem: Problem) -> int:
+def _n_paths(problem: Problem, agent: str = "") -> int:
+    if agent == "auto":  # which acts by a fit, whatever the number of outcomes
+        return int(np.clip(_FITTED_STEPS / problem.episode_length, 100, 20_000))
     lookups = problem.dynamics.noise.most_outcomes * min(problem.n_actions, 10)
     most = 5000 if problem.dynamics.is_fast else 200
     return int(np.clip(_LOOKUPS_PER_EVALUATION / (lookups * problem.episode_length), 200, most))
@@ -96,7 +96,9 @@ def _learn(agent: Agent, run: Run) -> list[tuple[Any, ...]]:
     efforts, values = [], []
 
     def score(*, exact: bool) -> float:
-        return score_in_training(agent, problem, _n_paths(problem), run.seed, exact=exact)[0]
+        return score_in_training(
+            agent, problem, _n_paths(problem, run.agent), run.seed, exact=exact
+        )[0]
 
     def record(count: int, seconds: float) -> None:
         efforts.append((count, agent.timesteps_used, seconds))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.catalog import make_agent
+from agents.catalog import default_agent, make_agent
 from madp_gym import IDS, Problem
 from madp_gym.engine.induction import backward
 
@@ -20,7 +20,7 @@ class _Rule:
 
 
 def _myopic(problem: Problem) -> list[Any]:
-    return [make_agent("fitted", problem)]  # before it learns, it values every next state at 0
+    return [default_agent("fitted", problem)]  # before it learns, it values all next states at 0
 
 
 def _threshold(problem: Problem) -> list[Any]:
@@ -49,7 +49,7 @@ RULES: dict[str, tuple[str, str, Callable[[Problem], list[Any]]]] = {
 
 def rules_for(target: str, problem: Problem) -> list[str]:
     """None for an average or a total, where a myopic policy is no yardstick and may never end."""
-    if problem.criterion not in ("finite", "discounted") or not problem.grid.is_numbered:
+    if problem.criterion not in ("finite", "discounted"):
         return []
     is_registered = problem.name == target in IDS
     return [

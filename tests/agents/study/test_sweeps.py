@@ -161,3 +161,12 @@ def test_a_grid_too_large_to_number_is_scored_by_simulation(madp, tmp_path):
     outcome = run_study(Study(["wide.py"], ["mine.py:Fixed"], 1, 1), "out")
     assert [(row["value"], row["percent"]) for row in outcome.summary] == [(6, None)]
     assert math.isclose(int(table("out/instances.csv")[0]["states"]), 1e24)
+
+
+def test_only_a_default_agent_is_left_out():
+    runs = {run.agent: run for run in Study(["MaxCall-D5"], seeds=1).runs()}
+    assert all("1.2e+08 outcomes" in attempt(runs[name]).obstacle for name in ("myopic", "api"))
+    (run,) = Study(["LostSales-L2"], ["kbrl"], 1).runs()[1:]
+    assert "KBRL needs a finite horizon" in attempt(run)
+    study = Study(["OptimalStopping-R3"], seeds=1, settings={"epsilon": 2})
+    assert "epsilon must be" in attempt(next(run for run in study.runs() if run.agent == "avi"))
