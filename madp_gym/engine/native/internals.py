@@ -9,6 +9,7 @@ _USED = {
     "numba.core.analysis": "compute_cfg_from_blocks compute_use_defs",
     "numba.core.caching": "CacheImpl._locator_classes",
     "numba.core.cgutils": "get_or_insert_function if_unlikely unpack_tuple",
+    "numba.core.codegen": "JITCodeLibrary._finalize_dynamic_globals",
     "numba.core.compiler": "run_frontend CompilerBase DefaultPassBuilder.define_nopython_pipeline",
     "numba.core.compiler_machinery": "FunctionPass register_pass PassManager.add_pass_after",
     "numba.core.event": "Listener install_listener register",

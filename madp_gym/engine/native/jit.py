@@ -4,7 +4,9 @@
 may allocate: reference counting is off, so callers pass in all the memory that is needed.
 """
 
+import contextlib
 import functools
+import gc
 import hashlib
 import pickle
 import re
@@ -13,7 +15,7 @@ import threading
 import time
 import types
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,6 +26,7 @@ from numba.core import errors, event
 
 from madp_gym.engine import activity
 from madp_gym.engine.native.cache import keep_in_cache_folder, trim_cache
+from madp_gym.engine.native.deferred import Deferred
 from madp_gym.engine.native.internals import broken
 from madp_gym.engine.native.interrupts import InterruptGate
 from madp_gym.errors import CompilerError
@@ -39,6 +42,7 @@ _COMPILES = re.compile(
 
 NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
+INNER: dict[str, Any] = OPTIONS | NO_WRAPPERS | {"pipeline_class": Deferred}
 
 
 class _Timer(threading.local, event.Listener):
@@ -70,12 +74,22 @@ event.register("numba:compile", _announcer := _Announcer())
 
 
 def inner(function: Function) -> Function:
-    return extending.register_jitable(**OPTIONS)(function)
+    return extending.register_jitable(**INNER)(function)
 
 
 def inlined(function: Function) -> Function:
     """Like `inner`, for a function that must melt into its caller's loop."""
-    return extending.register_jitable(forceinline=True, **OPTIONS)(function)
+    return extending.register_jitable(forceinline=True, **INNER)(function)
+
+
+def on_values(typer: Callable[..., Any]) -> Any:
+    """An intrinsic that raises if an argument that may be None is None."""
+
+    @functools.wraps(typer)
+    def unwrapped(typing: Any, *kinds: Any) -> Any:
+        return typer(typing, *(k.type if isinstance(k, numba.types.Optional) else k for k in kinds))
+
+    return intrinsic(unwrapped)
 
 
 def digest(*parts: object) -> str:
@@ -107,6 +121,18 @@ def renamed(function: Callable[..., Any], *identity: object) -> Callable[..., An
     return copy
 
 
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """The compiler makes millions of objects, and each collection would walk them all."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def with_cache(compile_: Callable[[bool], Any]) -> Any:
     """Call `compile_(cache)` with the disk cache on, or off where it cannot be used."""
     if numba.config.DISABLE_JIT:
@@ -115,7 +141,7 @@ def with_cache(compile_: Callable[[bool], Any]) -> Any:
             "problem's functions, make the Problem with compile=False"
         )
     gate, before = InterruptGate(), _announcer.count
-    with gate.holding(), event.install_listener("numba:run_pass", gate):
+    with gate.holding(), event.install_listener("numba:run_pass", gate), _collector_paused():
         try:
             compiled = compile_(True)
         except (OSError, RuntimeError, EOFError, pickle.UnpicklingError):
@@ -158,8 +184,9 @@ class kernel:
         if key not in self._compiled:
             signature = tuple(map(_numba_type, arguments))
             function = renamed(self._function, str(signature))
+            options = OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
             dispatcher = with_cache(
-                lambda cache: numba.njit(signature, cache=cache, nogil=True, **OPTIONS)(function)
+                lambda cache: numba.njit(signature, cache=cache, **options)(function)
             )
             self._compiled[key] = dispatcher.get_overload(signature), dispatcher
         return self._compiled[key][0]

@@ -25,7 +25,7 @@ from numba.extending import (
 )
 
 from madp_gym.arraytypes import Bytes, Floats, Ints
-from madp_gym.engine.native.jit import OPTIONS, Function, intrinsic
+from madp_gym.engine.native.jit import INNER, Function, intrinsic
 
 _ELEMENTS = {Ints: types.int64, Floats: types.float64, Bytes: types.uint8}
 _SCALARS = {int: types.int64, float: types.float64}
@@ -130,7 +130,7 @@ def _register_method(struct: str, function: Callable[..., Any]) -> None:
 
         # So methods of one name, in different structs, must take the same number of arguments.
         choose.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
-        options: dict[str, Any] = {"jit_options": OPTIONS, "strict": False}
+        options: dict[str, Any] = {"jit_options": INNER, "strict": False}
         overload_method(StructType, name, **options)(choose)
     _methods[name][struct] = function
 

@@ -18,7 +18,7 @@ PANEL = 16 if binding.get_host_cpu_features().get("avx512f") else 4
 TALL = 8
 
 
-class _Vectors:
+class Vectors:
     """Emits operations on vectors of `lanes` doubles, of which the first `count` are live."""
 
     def __init__(self, builder: Any, lanes: int, count: Any) -> None:
@@ -83,7 +83,7 @@ def _row_tile(height: int) -> Any:
             weights, reads, n, source, writes, out, width = values
 
             def panel(left: Any, count: Any) -> None:
-                vectors = _Vectors(builder, PANEL, count)
+                vectors = Vectors(builder, PANEL, count)
                 totals = [vectors.new_total() for _ in range(height)]
                 lines, sums = builder.gep(source, [left]), builder.gep(out, [left])
                 with cgutils.for_range(builder, n) as loop:
@@ -117,7 +117,7 @@ def across_rows(
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         weights, reads, n, source, out, height = values
-        vectors = _Vectors(builder, PANEL, height)
+        vectors = Vectors(builder, PANEL, height)
         total = vectors.new_total()
         with cgutils.for_range(builder, n) as loop:
             column = vectors.load(weights, builder.mul(loop.index, height))

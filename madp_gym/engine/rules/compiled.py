@@ -38,6 +38,7 @@ class CompiledRules:
             "events": rules.events and event_loop(rules.events),
             "ndim": grid.ndim,
             "width": grid.shape[-1],
+            "height": grid.shape[-2] if grid.ndim > 1 else 1,
             "n_actions": rules.n_actions,
             "n_corners": rules.n_corners,
             "sign": int(rules.sign),

@@ -62,15 +62,16 @@ def grid_functions(rules: Rules) -> dict[str, Any]:
         else:
             found.append(f"level_by_search{search}, ")
     strides = grid.strides if grid.is_numbered else (0,) * grid.ndim  # no sweep, no positions
-    width, leading = grid.shape[-1], range(grid.ndim - 1)
+    width, height = grid.shape[-1], grid.shape[-2] if grid.ndim > 1 else 1
     indexed = "".join(value.format(f"index[{k}]") + ", " for k, value in enumerate(value_of))
     # Unsigned, so that the compiler knows each level's range and drops the checks on it.
-    in_row = (
-        f"np.int64(np.uint64(row) // np.uint64({strides[k] // width or 1})"
+    in_plane = (
+        f"np.int64(np.uint64(plane) // np.uint64({strides[k] // (width * height) or 1})"
         f" % np.uint64({grid.shape[k]}))"
-        for k in leading
+        for k in range(grid.ndim - 2)
     )
-    head = "".join(value_of[k].format(level) + ", " for k, level in enumerate(in_row))
+    outer = "".join(value_of[k].format(level) + ", " for k, level in enumerate(in_plane))
+    middle = "".join(value.format(f"within(level, 0, {height})") + "," for value in value_of[-2:-1])
     last = value_of[-1].format(f"within(level, 0, {width})")
     valid = " & ".join(f"(levels[{k}] >= 0)" for k in range(grid.ndim))
     number = " + ".join(f"levels[{k}] * {stride}" for k, stride in enumerate(strides))
@@ -84,7 +85,8 @@ def grid_functions(rules: Rules) -> dict[str, Any]:
     moved = "".join(f"levels[{k}] + {raised.get(k, 0)}, " for k in range(grid.ndim))
     return _functions(
         f"def decode(index): return with_fields(({indexed}), names)\n"
-        f"def head(row): return ({head})\n"
+        f"def outer(plane): return ({outer})\n"
+        f"def head(outer, level): return outer + ({middle})\n"
         f"def join(head, level): return with_fields(head + ({last},), names)\n"
         f"def locate(state):\n{''.join(splits)}    return ({''.join(found)}), ({shares})\n"
         f"def corner_of(levels, shares, corner): return {chance or 1.0}, ({moved})\n"

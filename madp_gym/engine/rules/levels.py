@@ -6,14 +6,14 @@ import numpy as np
 from numba.core import types
 from numba.extending import overload
 
-from madp_gym.engine.native.jit import intrinsic
+from madp_gym.engine.native.jit import on_values
 from madp_gym.engine.rules.ruleset import ACTION_TOLERANCE
 from madp_gym.engine.rules.translation.arithmetic import as_double
 from madp_gym.engine.rules.translation.reading import item
 from madp_gym.engine.space import LEVEL_TOLERANCE
 
 
-@intrinsic
+@on_values
 def _whole(typing: Any, value: Any) -> Any:
     """A number as an integer. A float that is not close to one gives the lowest there is."""
 
@@ -30,7 +30,7 @@ def _whole(typing: Any, value: Any) -> Any:
     return (types.int64(value), generate) if is_number else None
 
 
-@intrinsic
+@on_values
 def as_integer(typing: Any, value: Any) -> Any:
     """A rule's result as an action's index, which a float is not."""
     is_index = isinstance(value, types.Integer | types.Boolean)

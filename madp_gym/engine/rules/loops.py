@@ -253,39 +253,48 @@ def _best(rules: Any, state: Any, t: int, discount: float, tables: Any, query: Q
     return best[0], chosen[0], is_valid
 
 
+def _each_row(rules: Any, first: int, stop: int, visit: Any) -> None:
+    """Call `visit(row, head)` for these rows; a head is a state less its last value.
+
+    With a loop of its own for the axis before the last, the other axes' work leaves that loop.
+    """
+    for plane in range(first // rules.height, (stop - 1) // rules.height + 1):
+        outer, top = rules.outer(plane), plane * rules.height
+        for middle in range(max(first - top, 0), min(stop - top, rules.height)):
+            visit(top + middle, rules.head(outer, middle))
+
+
 def back_up(rules: Any, span: Span) -> bool:
     kept_apart()
-    t, discount, query, values, actions = (
-        within(span.t, 0, 2**40),
-        span.discount,
-        span.query,
-        span.values,
-        span.actions,
-    )
-    first, stop, all_valid = span.first, span.first + span.count, True
+    t, discount, query = within(span.t, 0, 2**40), span.discount, span.query
+    values, actions, first, stop = span.values, span.actions, span.first, span.first + span.count
     # On the stack, these cannot alias the tables, so the loop over a row can be vectorised.
     best_values, best_actions = row_floats(), row_ints()
     tables = row_ints() if rules.n_actions <= 16 else span.tables
     if rules.n_actions <= 16:
         copy(span.tables, tables, rules.n_actions)
-    for row in range(first // rules.width, (stop - 1) // rules.width + 1):
-        head, origin = rules.head(row), row * rules.width - first
+
+    def visit(row: int, head: Any) -> None:
+        origin, all_valid = row * rules.width - first, True
         low = max(0, -origin) if rules.width > TILE else 0
         count = min(rules.width, stop - first - origin) - low if rules.width > TILE else rules.width
-        if rules.follows:
-            for level in range(low, low + count):
-                _, reward, future, total = _decide(
-                    rules, t, rules.join(head, level), actions[origin + level], tables, query, False
-                )
-                values[origin + level] = multiply_add(discount, future, reward)
-                all_valid &= _is_whole(total)
-            continue
         for i in range(count):
             state = rules.join(head, low + i)
-            best_values[i], best_actions[i], is_valid = _best(
-                rules, state, t, discount, tables, query
-            )
-            all_valid &= is_valid
+            if rules.follows:
+                action = actions[origin + low + i]
+                _, reward, future, total = _decide(rules, t, state, action, tables, query, False)
+                best_values[i] = multiply_add(discount, future, reward)
+                all_valid &= _is_whole(total)
+            else:
+                found = _best(rules, state, t, discount, tables, query)
+                best_values[i], best_actions[i] = found[:2]
+                all_valid &= found[2]
+        if not all_valid:
+            raise RuleFault
         for j in range(count):
-            values[origin + low + j], actions[origin + low + j] = best_values[j], best_actions[j]
-    return all_valid
+            values[origin + low + j] = best_values[j]
+            if not rules.follows:
+                actions[origin + low + j] = best_actions[j]
+
+    _each_row(rules, first // rules.width, (stop - 1) // rules.width + 1, visit)
+    return True

@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.np.numpy_support import as_dtype
 
-from madp_gym.engine.native.jit import intrinsic
+from madp_gym.engine.native.jit import on_values
 
 _WORD, _DOUBLE = ir.IntType(64), ir.DoubleType()
 _NUMBERS = types.Integer, types.Float, types.Boolean
@@ -124,7 +124,7 @@ def _is_narrow(kind: Any) -> bool:
 def binary(operation: Any, are_numpy: tuple[bool, bool], exponent: int | None, other: Any) -> Any:
     """`exponent` is a power's, if constant. `other` is the operation on what is not a number."""
 
-    @intrinsic
+    @on_values
     def operate(typing: Any, left: Any, right: Any) -> Any:
         kinds = types.unliteral(left), types.unliteral(right)
         if not all(isinstance(kind, _NUMBERS) for kind in kinds):
@@ -172,7 +172,7 @@ def binary(operation: Any, are_numpy: tuple[bool, bool], exponent: int | None, o
 def unary(operation: Any, is_numpy: bool) -> Any:
     """-x, +x, ~x or abs(x)."""
 
-    @intrinsic
+    @on_values
     def operate(typing: Any, operand: Any) -> Any:
         kind = types.unliteral(operand)
         is_flag = kind == types.boolean and not is_numpy
@@ -194,7 +194,7 @@ def unary(operation: Any, is_numpy: bool) -> Any:
     return operate
 
 
-@intrinsic
+@on_values
 def finite(typing: Any, number: Any) -> Any:
     """Passes on a result of `math`, which raises where C gives NaN or an infinity."""
 
@@ -206,7 +206,18 @@ def finite(typing: Any, number: Any) -> Any:
     return (number(number), generate) if isinstance(number, _NUMBERS) else None
 
 
-@intrinsic
+@on_values
+def too_large(typing: Any) -> Any:
+    """Stands for a constant of over 64 bits."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _Emitter(context, builder).fail_if(cgutils.true_bit)
+        return _WORD(0)
+
+    return types.int64(), generate
+
+
+@on_values
 def within(typing: Any, number: Any, low: Any, high: Any) -> Any:
     """Promise that an integer lies in [low, high). LLVM then drops the checks that cannot fail."""
 
@@ -221,7 +232,7 @@ def within(typing: Any, number: Any, low: Any, high: Any) -> Any:
     return number(number, types.int64, types.int64), generate
 
 
-@intrinsic
+@on_values
 def as_double(typing: Any, number: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return context.cast(builder, values[0], number, types.float64)
@@ -233,7 +244,7 @@ def as_double(typing: Any, number: Any) -> Any:
 def to_integer(function: Any) -> Any:
     rounding = {round: "rint", math.floor: "floor", math.ceil: "ceil"}.get(function)
 
-    @intrinsic
+    @on_values
     def convert(typing: Any, number: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             if not isinstance(number, types.Float):
@@ -248,7 +259,7 @@ def to_integer(function: Any) -> Any:
     return convert
 
 
-@intrinsic
+@on_values
 def round_to(typing: Any, number: Any, digits: Any) -> Any:
     """Python rounds the exact decimal value, and NumPy a product. It fails where they differ."""
 

@@ -7,7 +7,7 @@ from typing import Any
 from numba.core import cgutils, types
 from numba.extending import overload
 
-from madp_gym.engine.native.jit import intrinsic
+from madp_gym.engine.native.jit import on_values
 from madp_gym.engine.rules.translation.arithmetic import delegated
 from madp_gym.engine.rules.translation.data import LABEL
 from madp_gym.engine.rules.translation.markers import as_tuple
@@ -28,7 +28,7 @@ def _labels(kind: Any) -> list[bool]:
 def comparison(operation: Any) -> Any:
     """== or !=. numba finds unlike types unequal, which would hide an action beside its name."""
 
-    @intrinsic
+    @on_values
     def compare(typing: Any, left: Any, right: Any) -> Any:
         if not any(_labels(left) + _labels(right)):
             return delegated(typing, operation, left, right)
@@ -50,7 +50,7 @@ def comparison(operation: Any) -> Any:
     return compare
 
 
-@intrinsic
+@on_values
 def contains(typing: Any, container: Any, wanted: Any) -> Any:
     """`in`, refusing to search labels by numba's own idea of equality."""
     parts = container if isinstance(container, types.BaseTuple) else []
@@ -60,7 +60,7 @@ def contains(typing: Any, container: Any, wanted: Any) -> Any:
     return delegated(typing, operator.contains, container, wanted)
 
 
-@intrinsic
+@on_values
 def select(typing: Any, condition: Any, chosen: Any, other: Any) -> Any:
     kind = typing.unify_types(types.unliteral(chosen), types.unliteral(other))
 
@@ -71,7 +71,7 @@ def select(typing: Any, condition: Any, chosen: Any, other: Any) -> Any:
     return (kind(condition, kind, kind), generate) if is_valid else None
 
 
-@intrinsic
+@on_values
 def of_one_type(typing: Any, values: Any) -> Any:
     """A tuple of mixed numbers as one that a loop can run over. Anything else passes as it is."""
     kind = values
@@ -85,7 +85,7 @@ def of_one_type(typing: Any, values: Any) -> Any:
 def as_index(is_sequence: bool) -> Any:
     """For a list or a tuple, True is the index 1."""
 
-    @intrinsic
+    @on_values
     def convert(typing: Any, index: Any) -> Any:
         kind = types.int64 if is_sequence and index == types.boolean else index
         return kind(kind), _same
@@ -97,7 +97,7 @@ def as_index(is_sequence: bool) -> Any:
 def entry(key: str) -> Any:
     """`table[key]`, for a dict that is laid out as a lookup or as a record."""
 
-    @intrinsic
+    @on_values
     def look_up(typing: Any, table: Any, label: Any) -> Any:
         if key not in getattr(table, "fields", ()):
             return delegated(typing, operator.getitem, table, label)
@@ -109,7 +109,7 @@ def entry(key: str) -> Any:
     return look_up
 
 
-@intrinsic
+@on_values
 def frozen(typing: Any, values: Any) -> Any:
     """`tuple(values)` for a length that is not known: a list, since arrays add item by item."""
     if isinstance(values, types.Array):

@@ -66,7 +66,7 @@ class Operations(abc.ABC):
             with contextlib.suppress(Exception):
                 result = constant(function(*(operand.value for operand in operands)))
                 result.is_numpy = any(operand.is_numpy for operand in operands)
-                return result
+                return None if isinstance(result.value, complex) else result
         return None
 
     def binary(

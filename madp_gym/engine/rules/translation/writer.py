@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numba.core import ir
 
+from madp_gym.engine.rules.translation import arithmetic
 from madp_gym.engine.rules.translation.data import is_label, label_word
 from madp_gym.engine.rules.translation.reading import as_label, slot_reader
 from madp_gym.engine.rules.translation.values import Generator, Known, Untranslatable, Value
@@ -129,7 +130,7 @@ class Writer:
             parts = parts[:2] if value.step in (1, None) else parts
             return self.call(type(value), *(self.assign(ir.Const(x, self.place)) for x in parts))
         if isinstance(value, int) and not -(2**63) <= value < 2**63:
-            raise Untranslatable("an integer of over 64 bits does not compile")
+            return self.call(arithmetic.too_large)
         if value is None or type(value) in (int, float, bool, complex):
             return self.assign(ir.Const(value, self.place), is_numpy=known.is_numpy)
         home = getattr(value, "__module__", None) or ""
