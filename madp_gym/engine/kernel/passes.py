@@ -9,6 +9,7 @@ import threading
 from collections.abc import Sequence
 
 from madp_gym.arraytypes import Floats
+from madp_gym.engine.kernel.bands import three_bands, two_bands
 from madp_gym.engine.kernel.plan import Plan, make_plan
 from madp_gym.engine.native.jit import inner, kernel
 from madp_gym.engine.native.pointers import at
@@ -79,17 +80,14 @@ def _multiply(plan: Plan, axis: int, group: int, source: Floats, out: Floats, re
 def _multiply_bands(plan: Plan, axis: int, source: Floats, out: Floats, cells: int) -> None:
     """out[i] = sum_b weights_b[i] * source[i + offset_b], with weights that repeat each run."""
     first, run = plan.first_band[axis], plan.band_run[axis]
+    starts, offsets = at(plan.band_start, first), at(plan.band_offset, first)
+    weights, n_bands = at(plan.band_weights, 0), plan.first_band[axis + 1] - first
     for start in range(0, cells, run):
-        count, sums = min(run, cells - start), at(out, start)
-        for band in range(first, plan.first_band[axis + 1]):
-            offset, weights = plan.band_offset[band], at(plan.band_weights, plan.band_start[band])
-            given = at(source, start + offset)
-            if band == first:
-                for i in range(count):
-                    sums[i] = weights[i] * given[i]
-            else:
-                for i in range(max(-offset, 0), count - max(offset, 0)):
-                    sums[i] += weights[i] * given[i]
+        given, sums, count = at(source, start), at(out, start), min(run, cells - start)
+        if n_bands == 2:
+            two_bands(weights, starts, offsets, given, sums, count)
+        else:
+            three_bands(weights, starts, offsets, given, sums, count)
 
 
 @kernel

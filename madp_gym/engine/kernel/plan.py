@@ -15,7 +15,8 @@ from madp_gym.engine.noise.schedule import joined, starts
 _LEAF_CELLS = 2**16
 _TASK_CELLS = 2**21
 _SMALL_TABLE = 2**15
-_MOST_BANDS, _BAND_CELLS = 3, 1400
+_BLOCK_WORK = 2
+_MOST_BANDS, _BAND_CELLS = 3, 1000
 
 
 class Plan(Struct):
@@ -69,7 +70,7 @@ def _tallest(matrix: Any, rows: Any) -> int:
 
     def work(tallest: int) -> int:
         blocks = _cut(rows[middle : middle + 2 * TALL], tallest)
-        return sum(len(_columns(matrix, block)) * (len(block) + 2) + 8 for block in blocks)
+        return sum(len(_columns(matrix, block)) * (len(block) + 2) + _BLOCK_WORK for block in blocks)
 
     return min((TALL, 4, 1), key=work)
 
@@ -105,7 +106,7 @@ def _bands(link: Link, size: int, width: int) -> list[tuple[int, Floats]]:
     matrix, levels = link.matrix.toarray(), np.arange(size)
     rows, columns = np.nonzero(matrix)
     moves = [0, *np.setdiff1d(columns - rows, [0]).tolist()]
-    if len(moves) > _MOST_BANDS:
+    if not 1 < len(moves) <= _MOST_BANDS:
         return []
     padded, repeats = np.pad(matrix, ((0, 0), (0, size))), _BAND_CELLS // (size * width)
     return [(m * width, np.tile(padded[levels, levels + m].repeat(width), repeats)) for m in moves]
