@@ -4,6 +4,7 @@ import os
 import runpy
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -21,6 +22,8 @@ from benchmarks.harness import (
     versus,
 )
 from madp_gym import Problem, from_arrays
+
+_ENTRIES_A_STATE = 10
 
 
 def _solve_once(label: str) -> None:
@@ -42,7 +45,7 @@ def solver() -> Iterator[Row]:
     times = {label: solve_seconds(problem, 5) for label, problem in problems.items()}
     source, target = np.ones((2, problems["R7"].grid.size))
     copies = seconds(lambda: [np.copyto(target, source) for _ in range(25)], 5)  # type: ignore[func-returns-value]
-    yield Row("R7 / copying its table 25 times", *versus(times["R7"], copies), at_most=6)
+    yield Row("R7 / copying its table 25 times", *versus(times["R7"], copies), at_most=4)
     _, peak = in_new_process(_solve_once, "R7")
     yield Row("R7, peak memory of the process in GB", f"{peak:.2f} GB", peak, at_most=2)
     for label in ("R7", "G1"):
@@ -56,7 +59,7 @@ def solver() -> Iterator[Row]:
 
 def scaling() -> Iterator[Row]:
     """Linear growth would give the size ratio; the target allows half as much again."""
-    pairs = [
+    pairs: list[tuple[Any, ...]] = [
         ("R6, horizon 250 / 25", instance("R6", horizon=250), instance("R6")),
         ("S1, horizon 250 / 25", instance("S1", horizon=250), instance("S1")),
         ("G1, horizon 120 / 12", instance("G1", horizon=120), instance("G1")),
@@ -64,6 +67,8 @@ def scaling() -> Iterator[Row]:
         ("R8 / R7, 11 times the states", instance("R8"), instance("R7")),
         ("S1, 10 times the states", instance("S1", capacity=309), instance("S1")),
         ("G1, 10 times the states", instance("G1", upper=(2397, 20, 50, 10)), instance("G1")),
+        ("random sparse, 4e6 / 1e6 states", *(_sparse_problem(n * 10**6, 25) for n in (4, 1))),
+        ("random sparse, 1e6 / 1e5 states", *(_sparse_problem(10**n, 25) for n in (6, 5))),
     ]
     for what, large, usual in pairs:
         sizes = [problem.grid.size * problem.episode_length for problem in (large, usual)]
@@ -71,18 +76,20 @@ def scaling() -> Iterator[Row]:
         yield Row(what, *times, at_most=round(1.5 * sizes[0] / sizes[1], 1))
 
 
-def _sparse_model(n_states: int) -> tuple[int, float]:
-    rng, n_pairs = np.random.default_rng(0), 2 * n_states
+def _sparse_problem(n_states: int, horizon: int) -> Problem:
+    rng, n_entries = np.random.default_rng(0), _ENTRIES_A_STATE * n_states
     entries = (
-        np.full(5 * n_pairs, 0.2),
-        rng.integers(n_states, size=5 * n_pairs),
-        np.arange(0, 5 * n_pairs + 1, 5),
+        np.full(n_entries, 0.2),
+        rng.integers(n_states, size=n_entries),
+        np.arange(0, n_entries + 1, 5),
     )
-    matrix = scipy.sparse.csr_array(entries, (n_pairs, n_states))
-    rewards = rng.random((n_states, 2))
-    return matrix.nnz, seconds(
-        lambda: BackwardDP(from_arrays(rewards, matrix, horizon=10)).learn(), 1
-    )
+    matrix = scipy.sparse.csr_array(entries, (2 * n_states, n_states))
+    return from_arrays(rng.random((n_states, 2)), matrix, horizon=horizon, layout="state-first")
+
+
+def _sparse_model(n_states: int) -> tuple[int, float]:
+    time_ = seconds(lambda: BackwardDP(_sparse_problem(n_states, 10)).learn(), 1)
+    return _ENTRIES_A_STATE * n_states, time_
 
 
 def own_problems() -> Iterator[Row]:

@@ -70,7 +70,9 @@ def _tallest(matrix: Any, rows: Any) -> int:
 
     def work(tallest: int) -> int:
         blocks = _cut(rows[middle : middle + 2 * TALL], tallest)
-        return sum(len(_columns(matrix, block)) * (len(block) + 2) + _BLOCK_WORK for block in blocks)
+        return sum(
+            len(_columns(matrix, block)) * (len(block) + 2) + _BLOCK_WORK for block in blocks
+        )
 
     return min((TALL, 4, 1), key=work)
 

@@ -1,6 +1,6 @@
 """Backing up every state of a table: one sparse product, and a maximum over the actions."""
 
-import itertools
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,16 +18,22 @@ from madp_gym.errors import ProblemError
 
 _BLOCK_ENTRIES = 2**19
 _FEW_ACTIONS = 8
+_DENSE_SHARE = 0.4
+# Sorting a block's entries pays once it is swept this often, if they read a table this large.
+_MANY_SWEEPS, _CACHED_STATES = 16, 2**19
+_PAGE_BITS = 9
+
+Product = Callable[[Floats], Floats]
 
 
 class _Block(NamedTuple):
     """Some consecutive states, laid out as [action, state] so that maxima run over whole rows.
 
-    The columns of `matrix` run over the next period's table, averaged over each noise in turn.
+    `multiply` takes the next period's table, averaged over each noise in turn.
     """
 
     states: slice
-    matrix: Any
+    multiply: Product
     rewards: Floats
     candidate_rewards: Floats
 
@@ -42,6 +48,7 @@ class TableSweep:
     ) -> None:
         self._definition, self._table = definition, table
         self._averager, self._find_fault = averager, find_fault
+        self._is_reused = (definition.horizon or 0) >= _MANY_SWEEPS * len(table.rewards)
         self._plans: dict[Any, tuple[list[int], list[_Block]]] = {}
         self._blocks: dict[Any, list[_Block]] = {}
 
@@ -52,7 +59,7 @@ class TableSweep:
 
         def task(first: int, stop: int) -> None:
             block = blocks[first]
-            q = (block.matrix @ futures).reshape(block.rewards.shape)
+            q = block.multiply(futures).reshape(block.rewards.shape)
             q += block.rewards if follow else block.candidate_rewards
             if follow:
                 values[block.states] = q[policy[block.states], np.arange(q.shape[1])]
@@ -60,7 +67,10 @@ class TableSweep:
                 _choose(q, values[block.states], policy[block.states])
 
         with np.errstate(invalid="ignore", over="ignore"):
-            in_parallel(task, len(blocks), 1, serial=len(blocks) == 1)
+            if len(blocks) == 1:
+                task(0, 1)
+            else:
+                in_parallel(task, len(blocks), 1)
         if not np.isfinite(values).all():
             number = int(np.argmin(np.isfinite(values)))
             self._find_fault(t, number, int(policy[number]) if follow else None)
@@ -82,8 +92,15 @@ class TableSweep:
         _, n_states, n_actions = self._table.rewards.shape
         bounds = self._table.row_start[period * n_states * n_actions :: n_actions][: n_states + 1]
         work = bounds[-1] - bounds[0] + n_states * n_actions
-        edges = np.unique(np.linspace(0, n_states, work // _BLOCK_ENTRIES + 2).astype(int))
-        return [self._block(period, slice(a, b), slots) for a, b in itertools.pairwise(edges)]
+        count = min(work // max(_BLOCK_ENTRIES, n_states // 2) + 1, n_states)
+        blocks: dict[int, _Block] = {}
+
+        def task(k: int, stop: int) -> None:
+            states = slice(k * n_states // count, stop * n_states // count)
+            blocks[k] = self._block(period, states, slots)
+
+        in_parallel(task, count, 1)
+        return [blocks[k] for k in range(count)]
 
     def _block(self, period: int, states: slice, slots: Ints) -> _Block:
         table, (_, n_states, n_actions) = self._table, self._table.rewards.shape
@@ -95,18 +112,47 @@ class TableSweep:
         if table.ends is not None:
             rows, entries = rows[~table.ends[entries]], entries[~table.ends[entries]]
         shape = pairs.size, (int(slots.max()) + 1) * n_states
-        index = np.int32 if max(*shape, len(entries)) < 2**31 else np.int64
-        columns = table.targets[entries] + slots[carried].ravel()[rows] * n_states
-        bounds = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=pairs.size))])
+        columns = table.targets[entries]
+        if slots.any():
+            columns += slots[carried].ravel()[rows] * n_states
         weights = self._definition.discount * table.weights[entries]
-        matrix = scipy.sparse.csr_array(
-            (weights, columns.astype(index), bounds.astype(index)), shape
-        )
-        matrix.sum_duplicates()
+        multiply = _product(weights, rows, columns, shape, may_sort=self._is_reused)
         rewards = listed = table.rewards.ravel()[pairs]
         if table.is_candidate is not None:
             listed = np.where(table.is_candidate.ravel()[pairs], rewards, -np.inf)
-        return _Block(states, matrix, rewards, listed)
+        return _Block(states, multiply, rewards, listed)
+
+
+def _product(
+    weights: Floats, rows: Ints, columns: Ints, shape: tuple[int, int], *, may_sort: bool
+) -> Product:
+    """Multiplication by a matrix, in the layout that is fastest for it. Rows never fall."""
+    if _DENSE_SHARE * shape[0] * shape[1] < len(weights):
+        dense = np.bincount(rows * shape[1] + columns, weights, shape[0] * shape[1]).reshape(shape)
+        return functools.partial(_dense_product, dense)
+    index = np.int32 if max(*shape, len(weights)) < 2**31 else np.int64
+    rows, columns = rows.astype(index), columns.astype(index)
+    if may_sort and _is_scattered(columns):
+        # Each entry would miss the cache, so the table is read in order and the sums are not.
+        keys = (columns >> max(shape[1].bit_length() - 16, 0)).astype(np.uint16)
+        order = np.argsort(keys, kind="stable")
+        entries = weights[order], (rows[order], columns[order])
+        return scipy.sparse.coo_array(entries, shape).__matmul__
+    bounds = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=shape[0]))])
+    matrix = scipy.sparse.csr_array((weights, columns, bounds.astype(index)), shape)
+    matrix.sum_duplicates()
+    return matrix.__matmul__
+
+
+def _dense_product(matrix: Floats, table: Floats) -> Floats:
+    if np.isfinite(table).all():
+        return np.einsum("ij,j->i", matrix, table)  # BLAS sums differ with threads
+    return scipy.sparse.csr_array(matrix) @ table  # 0 times infinity would be NaN
+
+
+def _is_scattered(columns: Ints) -> bool:
+    pages = np.count_nonzero(np.bincount(columns[::7] >> _PAGE_BITS))
+    return bool(pages << _PAGE_BITS > _CACHED_STATES)
 
 
 def _choose(q: Floats, values: Floats, policy: Any) -> None:
