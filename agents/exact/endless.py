@@ -6,11 +6,13 @@ import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from tqdm import tqdm
 
 from agents.exact.backward_dp import no_table_advice
 from agents.files.saved_arrays import Saved
 from agents.lookahead import Lookahead
 from agents.targets import Target
+from agents.training import Callback
 from madp_gym import ConvergenceWarning
 from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.long_run.search import Progress, Search, Stage, beginning
@@ -26,6 +28,7 @@ class EndlessSolver(Lookahead):
 
     criteria = ("discounted", "total", "average")
     _only_sweeps: ClassVar[bool]
+    _title: ClassVar[str]
     tolerance: float
 
     def __init__(self, env: Target, seed: int | None, **settings: Any) -> None:
@@ -38,6 +41,7 @@ class EndlessSolver(Lookahead):
         # Released files hold no policy, and before the first round there is none.
         self._knows_policy = False
         self._search: Search | None = None
+        self._bar: Any = None
 
     @property
     def error_bound(self) -> float:
@@ -90,7 +94,16 @@ class EndlessSolver(Lookahead):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 
-    _title: ClassVar[str]
+    def _train(self, budget: int, callbacks: list[Callback], progress_bar: bool) -> None:
+        """The budget is only a cap, so a bar counts rounds and shows no total."""
+        if not progress_bar:
+            return super()._train(budget, callbacks, False)
+        self._bar = tqdm(desc=type(self).__name__, unit=" rounds", leave=False)
+        try:
+            return super()._train(budget, callbacks, False)
+        finally:
+            self._bar.close()
+            self._bar = None
 
     @property
     @abc.abstractmethod
@@ -116,6 +129,9 @@ class EndlessSolver(Lookahead):
         )
         self._progress = self._search.advance(self._progress)
         self._knows_policy = True
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"error {self.error_bound:.1e}", refresh=False)
+            self._bar.update()
 
     def _table(self, t: int) -> Floats:
         return self._progress.values

@@ -1,7 +1,6 @@
-"""Exact values by sweeping the whole table: the recursions under the solvers and the checker."""
+"""Backward induction in the least memory, for whoever needs each period's values only once."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -25,21 +24,3 @@ def backward(dynamics: Dynamics) -> Iterator[tuple[int, Floats]]:
         sweep.optimal(t, following, values, policy)
         yield t, values
         following, values = values, following
-
-
-def iterate(
-    dynamics: Dynamics, values: Floats, policy: Any, *, follow: bool = False
-) -> Iterator[tuple[Floats, float, float]]:
-    """Value iteration from `values`, which it takes over. Yield (table, shift, error).
-
-    The fixed point is within `error` of `table + shift` at every state: with c = discount /
-    (1 - discount), it exceeds the new table by between c min and c max of the last change.
-    """
-    sweep, spare = dynamics.sweeper(), aligned_floats(dynamics.grid.size)
-    scale = dynamics.discount / (1 - dynamics.discount)
-    while True:
-        (sweep.follow if follow else sweep.optimal)(0, values, spare, policy)
-        change = np.subtract(spare, values, out=values)
-        low, high = scale * float(change.min()), scale * float(change.max())
-        values, spare = spare, values
-        yield values, (low + high) / 2, (high - low) / 2

@@ -22,7 +22,8 @@ class _Limit:
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._users:
-                self._before = [(library, library.num_threads) for library in _libraries()]
+                counts = ((library, library.num_threads) for library in _libraries())
+                self._before = [(library, count) for library, count in counts if count != 1]
                 for library, _ in self._before:
                     library.set_num_threads(1)
             self._users += 1
