@@ -18,6 +18,7 @@ from madp_gym.registry import make_problem
 
 __all__ = ["CheckReport", "Counterexample", "check_problem"]
 
+_COMPARISONS_A_SAMPLE = 200
 _SIGNS = {1: "+1", -1: "-1", 0: "0"}
 
 
@@ -78,14 +79,17 @@ def check_problem(problem: Any, *, samples: int = 500, seed: int | None = 0) -> 
     exact, evidence = tables_fit(problem), Evidence(problem)
     try:
         _play(problem, samples, rng)
-        errors = tuple(_kernel_errors(problem, rng))
+        errors = tuple(_kernel_errors(problem, samples, rng))
         method = from_tables(evidence) if exact else from_pairs(evidence, samples, rng)
     except ProblemError as error:
         return CheckReport((str(error),), (), {}, exact, "up to the first error")
     return CheckReport(errors, evidence.counterexamples(), evidence.directions(), exact, method)
 
 
-def _kernel_errors(problem: Problem, rng: np.random.Generator) -> Iterator[str]:
+def _kernel_errors(problem: Problem, samples: int, rng: np.random.Generator) -> Iterator[str]:
+    count, seed = _COMPARISONS_A_SAMPLE * samples, int(rng.integers(2**31))
+    if difference := problem.dynamics.compare_with_python(count, seed):
+        yield f"in the compiled rules, which differ from Python's: {difference}; pass compile=False"
     rules = problem.dynamics.definition.rules
     if problem.has_kernel and rules.simulate:
         yield from compare_simulator(problem, rng)
