@@ -1,6 +1,6 @@
 """Compiled learners that work in rounds, and the regression that they share."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from madp_gym.engine.native.jit import kernel
 class RoundLearner(InRounds, GreedyAgent):
     """Each round fits state values to exact backups."""
 
-    criteria = ("finite", "discounted")
+    criteria: ClassVar[tuple[str, ...]] = ("finite", "discounted")
 
     def __init__(self, env: Target, seed: int | None, **settings: Any) -> None:
         super().__init__(env, seed, **settings)

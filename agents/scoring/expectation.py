@@ -9,7 +9,9 @@ from madp_gym.engine.dynamics import Dynamics
 from madp_gym.engine.keys import subkeys, uniforms
 from madp_gym.engine.noise import batches
 from madp_gym.engine.noise.schedule import NoiseSchedule
-from madp_gym.engine.space import Factor
+from madp_gym.engine.space import MOST_AXES, Factor
+
+_MULTIPLIERS = subkeys(np.arange(MOST_AXES + 1), 0) | 1
 
 
 class Spread(NamedTuple):
@@ -26,7 +28,7 @@ class Spread(NamedTuple):
 def distinct(rows: Ints) -> tuple[Ints, Ints]:
     """`(kept, places)` with `rows[kept][places] == rows`. A few repeats may stay in `kept`."""
     count, width = rows.shape
-    hashes = rows @ (subkeys(np.arange(width), 0) | 1)
+    hashes = rows @ _MULTIPLIERS[:width]
     bits = count.bit_length() + 1
     slots = (hashes.view(np.uint64) >> np.uint64(64 - bits)).view(np.int64)
     numbers, owners = np.arange(count), np.empty(2**bits, np.int64)
@@ -40,7 +42,7 @@ def distinct(rows: Ints) -> tuple[Ints, Ints]:
 def over_noise(
     dynamics: Dynamics, t: int, posts: Ints, carried: Ints, keys: Ints, samples: int
 ) -> tuple[Spread, Ints]:
-    """An unbiased expectation for each post-decision state, from `samples` states on average.
+    """An unbiased expectation for each post-decision state, by `samples` draws or a short list.
 
     Post-decision state i has the expectation numbered `places[i]` in `(spread, places)`.
     """
@@ -50,7 +52,7 @@ def over_noise(
     if batches.count(schedule, noises[kept], posts[kept]).sum() <= 2 * samples * len(posts):
         return Spread(*batches.spread(schedule, noises[kept], posts[kept], numbered=False)), places
     states = np.repeat(posts[:, None], samples, axis=1)
-    for noise in np.unique(noises):
+    for noise in np.flatnonzero(np.bincount(noises)):
         chosen = np.flatnonzero(noises == noise)
         seeds, owners = np.unique(keys[chosen], return_inverse=True)
         for factor in schedule.noises[noise]:
@@ -81,7 +83,9 @@ def _moved(schedule: NoiseSchedule, factor: Factor, posts: Ints, draws: Floats) 
             for axis, steps, pick in zip(axes, factor.steps, picks, strict=True)
         ]
     levels, rows = np.unique(posts[:, axes[0]], return_inverse=True)
-    matrix, rows = schedule.matrices[factor.identity][levels], rows[:, None]
+    matrix, rows = schedule.matrices[factor.identity], rows[:, None]
+    lengths = matrix.indptr[levels + 1] - matrix.indptr[levels]
+    entries, ends = batches.runs(matrix.indptr[levels], lengths)[1], np.cumsum(lengths)
     # Every row sums to 1, so the running sum enters row r at r.
-    entries = np.cumsum(matrix.data).searchsorted(rows + draws, "right")
-    return [matrix.indices[np.clip(entries, matrix.indptr[rows], matrix.indptr[rows + 1] - 1)]]
+    picks = np.cumsum(matrix.data[entries]).searchsorted(rows + draws, "right")
+    return [matrix.indices[entries[np.clip(picks, (ends - lengths)[rows], ends[rows] - 1)]]]

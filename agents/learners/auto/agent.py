@@ -26,7 +26,7 @@ from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.keys import random_keys
 
 _WORK_PER_TIMESTEP = 50
-_DEFAULT_WORK = 4.5e7
+_DEFAULT_WORK = 3.3e7
 _REPORT_STEPS = 1000
 _STATES_AT_ONCE = 2**14
 _PROBES = 8

@@ -64,6 +64,10 @@ def back_up(view: Afterstates, worth: PointValues, t: int, move: Move, following
     return Backups(fitted, (backups - fitted) * move.has_point, menu)
 
 
+def _rows(states: Ints) -> Ints:
+    return states.reshape(-1, states.shape[-1])
+
+
 class Expedition:
     """Parties that follow a greedy policy for one episode, or for a stretch of an endless one.
 
@@ -87,17 +91,17 @@ class Expedition:
         view, rng, shape = self._view, self._rng, (PARTY, self._count)
         states = np.stack([self._first_states(resume_from)] * PARTY)
         splits = self._split(states, np.ones(shape, bool))
-        menu, steps = view.menu(0, np.vstack(states), self._worth), []
+        menu, steps = view.menu(0, _rows(states), self._worth), []
         for step in range(self._length):
             t, actions = step if self._dynamics.horizon else 0, menu.best_actions()
             rivals = menu._replace(places=menu.places[splits])
             actions[splits] = rivals.rivals(rng.random(len(rivals.places)))
             keys = np.tile(random_keys(rng, self._count), PARTY)
-            move = view.move(t, np.vstack(states), actions, keys)
+            move = view.move(t, _rows(states), actions, keys)
             goes_on = move.goes_on.reshape(shape)
             states, stays = self._regroup(t, move.states.reshape(states.shape), goes_on, memory)
             splits = self._split(states, ~stays)
-            fitted, surprises, menu = back_up(view, self._worth, t, move, np.vstack(states))
+            fitted, surprises, menu = back_up(view, self._worth, t, move, _rows(states))
             steps.append((move.points, move.has_point, fitted, surprises, goes_on, stays))
         self.last_states = states[0, ~self._roams]
         points, *columns = map(np.array, zip(*steps, strict=True))
@@ -160,7 +164,7 @@ class Expedition:
         states[0, jumps] = self._elsewhere(moved[0, jumps])
         if self._dynamics.horizon is None:
             begins_anew = ~goes_on[0] & ~self._roams
-            states[0, begins_anew] = self._starts(np.count_nonzero(begins_anew))
+            states[0, begins_anew] = self._starts(int(begins_anew.sum()))
         stays[1] &= stays[0] & (moved[1] != moved[0]).any(axis=1) & (rng.random(count) > 1 / memory)
         stays[2] = False
         return np.where(stays[..., None], states, states[0]), stays

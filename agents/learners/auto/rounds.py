@@ -1,7 +1,6 @@
 """One round of learning: simulate, refit, and now and then hold a contest among the fits."""
 
 import dataclasses
-import math
 from typing import Any, Self
 
 import numpy as np
@@ -42,7 +41,7 @@ def planned_work(problem: Problem, round_: int) -> float:
 
 
 def has_contest(round_: int) -> bool:
-    return round_ < _ROUNDS_PER_CONTEST or (round_ + 1) % _ROUNDS_PER_CONTEST == 0
+    return round_ == 0 or (round_ + 1) % _ROUNDS_PER_CONTEST == 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -182,5 +181,5 @@ def _pace(round_: int, length: int, parties: int) -> tuple[float, float]:
     Long sums carry values back quickly, which early rounds need. They also add up the noise of the
     fit, which feeds on itself unless there are many paths to average it out.
     """
-    wanted = max(length / 2 * 0.85**round_, length / 12)
-    return max(min(wanted, parties / 16), math.sqrt(length) / 3, 1.5), 1.0 if round_ < 6 else 0.7
+    wanted = max(length / 3 * 0.9**round_, length / 10)
+    return max(min(wanted, max(parties / 8, length / 8)), 2), 0.5 if round_ else 1.0
