@@ -26,15 +26,17 @@ class Spread(NamedTuple):
 
 
 def distinct(rows: Ints) -> tuple[Ints, Ints]:
-    """`(kept, places)` with `rows[kept][places] == rows`. A few repeats may stay in `kept`."""
+    """`(kept, places)` with `rows[kept][places] == rows`. Of equal rows, the first is kept."""
     count, width = rows.shape
     hashes = rows @ _MULTIPLIERS[:width]
     bits = count.bit_length() + 1
     slots = (hashes.view(np.uint64) >> np.uint64(64 - bits)).view(np.int64)
     numbers, owners = np.arange(count), np.empty(2**bits, np.int64)
-    owners[slots] = numbers
+    owners[slots[::-1]] = numbers[::-1]  # the first row to claim a slot keeps it
     standing_for = owners[slots]
-    standing_for = np.where(hashes[standing_for] == hashes, standing_for, numbers)
+    losers = np.flatnonzero(hashes[standing_for] != hashes)
+    _, firsts, kinds = np.unique(hashes[losers], return_index=True, return_inverse=True)
+    standing_for[losers] = losers[firsts[kinds]]
     is_kept = standing_for == numbers
     return np.flatnonzero(is_kept), (np.cumsum(is_kept) - 1)[standing_for]
 

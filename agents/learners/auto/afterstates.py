@@ -24,7 +24,7 @@ PointValues = Callable[[int, Ints], Floats]
 _NOISE_SAMPLES, _STEP_SAMPLES = 8, 4
 _MOST_OUTCOMES = 4000  # of all actions in one state; beyond it, sampling learns faster
 _ROWS_AT_ONCE = 2**17
-# Work is counted, never timed, so that a seed fixes the result. Its unit is one value of a point.
+# The work of one row from the problem's rules. The unit is one value of a point.
 _COMPILED_ROW, _PYTHON_ROW = 0.25, 25.0
 
 
@@ -43,6 +43,16 @@ class Menu(NamedTuple):
 
     def best_actions(self) -> Ints:
         return self.actions[self.places, self.values.argmax(axis=1)[self.places]]
+
+    def joined(self, other: "Menu") -> "Menu":
+        """This one's rows and then the other's, for the states of both."""
+        count = len(self.values)
+        shape = count + len(other.values), max(self.values.shape[1], other.values.shape[1])
+        actions, values = np.zeros(shape, np.int64), np.full(shape, -np.inf)
+        for rows, part in ((slice(count), self), (slice(count, None), other)):
+            width = part.values.shape[1]
+            actions[rows, :width], values[rows, :width] = part.actions, part.values
+        return Menu(actions, values, np.concatenate([self.places, count + other.places]))
 
     def rivals(self, draws: Floats) -> Ints:
         """Another action where there is one. The k-th best has a chance of about 1 / k."""

@@ -10,14 +10,14 @@ import numpy as np
 
 from agents.files.saved_arrays import Saved
 from agents.files.zip_format import LoadError
+from agents.learners.auto import schedule
 from agents.learners.auto.afterstates import afterstates_of
 from agents.learners.auto.blas import one_thread
 from agents.learners.auto.inputs import Features, Measures
-from agents.learners.auto.rounds import Progress, has_contest, planned_work
-from agents.learners.auto.trial import trial, trial_length
+from agents.learners.auto.progress import Progress
+from agents.learners.auto.trial import trial
 from agents.learners.budget import InRounds
 from agents.learners.report import Report
-from agents.scoring.evaluation import summarise
 from agents.targets import Target
 from agents.training import Callbacks
 from madp_gym import Problem
@@ -27,7 +27,7 @@ from madp_gym.engine.keys import random_keys
 
 _WORK_PER_TIMESTEP = 50
 _DEFAULT_WORK = 3.3e7
-_REPORT_STEPS = 1000
+_REPORT_STEPS = 2000
 _STATES_AT_ONCE = 2**14
 _PROBES = 8
 
@@ -78,7 +78,7 @@ class AutoADP(InRounds):
         total = 0
         for round_ in itertools.count(self.rounds):
             total += self._cost_of(round_)
-            if has_contest(round_) and total * _WORK_PER_TIMESTEP >= _DEFAULT_WORK:
+            if schedule.has_contest(round_) and total * _WORK_PER_TIMESTEP >= _DEFAULT_WORK:
                 break
         return -(-total // self._periods)
 
@@ -116,14 +116,15 @@ class AutoADP(InRounds):
         """The policy's value on fresh paths, beside the agent's own estimate of it."""
         progress = self._progress
         if self._report is None or self._report[0] is not progress:
-            steps = trial_length(self.problem, _REPORT_STEPS)
-            count = progress.paths_for(planned_work(self.problem, self.rounds), steps)
-            rng = np.random.default_rng([self.seed, self.rounds, 1])
+            work = schedule.planned_work(self.problem, self.rounds) if self.rounds else 0
+            count, steps = schedule.trial_size(
+                self.problem, work, progress.step_work, _REPORT_STEPS
+            )
+            keys = random_keys(np.random.default_rng([self.seed, self.rounds, 1]), count)
+            starts = self.problem.dynamics.sample_starts(keys)
             with one_thread():
-                keys = random_keys(rng, count if self.rounds else 12)
-                value = summarise(trial(self._view, progress.best, keys, steps))
-                estimate = progress.estimate(self._view)
-            report = Report(value, estimate, progress.is_improving, progress.resolution)
+                returns = trial(self._view, progress.best, starts, keys, steps)
+                report = progress.report(self._view, returns)
             self._report = progress, report
         return self._report[1]
 
@@ -156,10 +157,13 @@ class AutoADP(InRounds):
         return self.rounds > self._may_settle_after and self._progress.has_settled(self.rounds)
 
     def _cost_of(self, round_: int) -> int:
-        return int(planned_work(self.problem, round_) / _WORK_PER_TIMESTEP)
+        return int(schedule.planned_work(self.problem, round_) / _WORK_PER_TIMESTEP)
 
     def _round_cost(self) -> int:
-        return self._cost_of(self.rounds)
+        """A round costs more than planned where even the fewest paths are too dear."""
+        steps = schedule.FEWEST_PARTIES * schedule.path_length(self.problem, 0)
+        least = steps * self._progress.step_work / _WORK_PER_TIMESTEP
+        return max(self._cost_of(self.rounds), int(least))
 
     def _round(self, rng: np.random.Generator) -> None:
         with one_thread():

@@ -88,15 +88,30 @@ class Fit(abc.ABC):
         point = np.append(self.measures.problem.initial_state, 0)[None]
         return self.inputs(point, self.scores(point)).shape[1]
 
-    def best_offsets(self, sample: Sample) -> Floats:
+    def distance(self, other: "Fit", sample: Sample) -> float:
+        """The root mean square of the two fits' difference, in units of this one's scale."""
+        squares = (self.values_of(sample) - other.values_of(sample)) ** 2
+        mean = np.sum(sample.weights * squares) / max(sample.weights.sum(), 1e-9)
+        return float(np.sqrt(mean)) / self.scale
+
+    def misfit(self, sample: Sample) -> float:
+        """The loss that training lowers."""
+        errors = self.values_of(sample) - sample.targets
+        apart = contrast_weights(sample.weights) * (errors[:, 1:] - errors[:, :1]) ** 2
+        return float(np.sum(sample.weights * errors**2) + np.sum(apart))
+
+    def values_of(self, sample: Sample) -> Floats:
         fitted = np.empty(sample.targets.shape)
         bounds = sample.periods.searchsorted(np.arange(len(self.offsets) + 1))
-        for t in np.flatnonzero(np.diff(bounds)):
+        for t in np.flatnonzero(np.diff(bounds)).tolist():
             points = sample.points[bounds[t] : bounds[t + 1]]
             values = self(t, points.reshape(-1, points.shape[2]))
             fitted[bounds[t] : bounds[t + 1]] = values.reshape(-1, PARTY)
-        unchanged = np.zeros(len(self.offsets))
-        return self.offsets + self._period_means(sample, sample.targets - fitted, unchanged)
+        return fitted
+
+    def best_offsets(self, sample: Sample) -> Floats:
+        errors, unchanged = sample.targets - self.values_of(sample), np.zeros(len(self.offsets))
+        return self.offsets + self._period_means(sample, errors, unchanged)
 
     @staticmethod
     def _period_means(sample: Sample, values: Floats, otherwise: Floats) -> Floats:

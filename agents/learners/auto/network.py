@@ -15,7 +15,7 @@ from madp_gym.arraytypes import Ints
 _WIDTHS = (64, 64)
 _PARTIES_PER_STEP = 128
 _STEP_WORK = 1800
-_MOST_PASSES, _FEWEST_STEPS = 20, 30
+_MOST_PASSES, _FEWEST_STEPS, _ALWAYS_AFFORDED = 20, 30, 80
 _RATE = 0.01
 
 
@@ -31,13 +31,22 @@ class Network(Fit):
         return np.concatenate([scores, self.layout.shapes(points)], axis=1)
 
     def outputs(self, t: int, inputs: Singles) -> Singles:
-        first, *others = self.weights
+        return self._last_units(t, inputs) @ self.weights[-1]
+
+    def basis(self, points: Ints) -> Singles:
+        """The units of the last layer in the first period, for an array of points of any shape."""
+        rows = points.reshape(-1, points.shape[-1])
+        units = self._last_units(0, self.inputs(rows, self.scores(rows)))
+        return units.reshape(*points.shape[:-1], -1)
+
+    def _last_units(self, t: int, inputs: Singles) -> Singles:
+        first, *others, _ = self.weights
         n_inputs = inputs.shape[-1]
         sums = inputs @ first[:n_inputs]
         sums += self.measures.clock[t] @ first[n_inputs:]
         for layer in others:
             sums = _activate(sums)[0] @ layer
-        return sums
+        return _activate(sums)[0]
 
     def first_weights(self, rng: np.random.Generator) -> tuple[Singles, ...]:
         n_inputs, n_measures = self._n_inputs, self.measures.width
@@ -69,10 +78,10 @@ class Network(Fit):
         count, width = len(sample.periods), sample.points.shape[2]
         scores = self.scores(sample.points.reshape(-1, width)).reshape(count, PARTY, -1)
         targets, weights = sample.targets.astype(np.float32), sample.weights.astype(np.float32)
-        contrasts = contrast_weights(weights)
+        contrasts = contrast_weights(sample.weights).astype(np.float32)
         layers = [layer.copy() for layer in self.weights]
         optimisers = [Soap(layer) for layer in layers]
-        affordable = work / (_STEP_WORK * (0.6 + len(layers[0]) / 250))
+        affordable = max(work / (_STEP_WORK * (0.6 + len(layers[0]) / 250)), _ALWAYS_AFFORDED)
         n_steps = int(max(min(affordable, _MOST_PASSES * count / _PARTIES_PER_STEP), _FEWEST_STEPS))
         passes = range(n_steps * _PARTIES_PER_STEP // count + 1)
         order = np.concatenate([rng.permutation(count) for _ in passes])

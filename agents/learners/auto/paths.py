@@ -1,17 +1,13 @@
-"""Simulating a greedy policy, to learn its values and to score it.
+"""Simulating a greedy policy, to find targets for the values of its points."""
 
-Both rest on the *surprise* of a point: an unbiased backup of its value, less the fitted value. The
-discounted sum of the surprises along a path is the error of the fit at the path's first point, on
-average. It has far less noise than the sum of the rewards, and none if the fit is exact.
-"""
-
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.learners.auto.afterstates import Afterstates, Menu, Move, PointValues
-from madp_gym import Problem
+from agents.learners.auto.afterstates import Afterstates, PointValues
+from agents.learners.auto.errors import Tracks
+from agents.learners.auto.greedy import Greedy
+from agents.scoring.expectation import distinct
 from madp_gym.arraytypes import Bools, Floats, Ints
 from madp_gym.engine.keys import random_keys
 
@@ -20,7 +16,6 @@ from madp_gym.engine.keys import random_keys
 PARTY = 3
 _ROAMING_SHARE, _ROAMING_WEIGHT = 0.4, 0.3
 _NEIGHBOUR_SHARE = 0.2
-_MOST_STEPS = 64
 
 
 class Sample(NamedTuple):
@@ -31,37 +26,18 @@ class Sample(NamedTuple):
     targets: Floats
     weights: Floats
 
-    def take(self, parties: Ints | Bools) -> "Sample":
+    @classmethod
+    def along(cls, tracks: Tracks, targets: Floats, periods: int) -> "Sample":
+        steps, _, count = targets.shape
+        points, targets, weights = (
+            np.moveaxis(array, 1, 2).reshape(steps * count, PARTY, *array.shape[3:])
+            for array in (tracks.points, targets, tracks.weights)
+        )
+        sample = cls(np.arange(steps).repeat(count) % periods, points, targets, weights)
+        return sample.take(weights.any(axis=1))
+
+    def take(self, parties: Any) -> "Sample":
         return Sample(*(column[parties] for column in self))
-
-
-class Backups(NamedTuple):
-    fitted: Floats
-    surprises: Floats
-    menu: Menu
-
-
-def path_length(problem: Problem) -> int:
-    if problem.horizon:
-        return problem.horizon
-    return min(max(math.ceil(2 / max(1 - problem.discount, 1e-9)), 8), _MOST_STEPS)
-
-
-def back_up(view: Afterstates, worth: PointValues, t: int, move: Move, following: Ints) -> Backups:
-    """The surprises of a move's points, and the next period's menu in the states `following`."""
-    dynamics, spread, count = view.dynamics, move.spread, len(move.points)
-    if t + 1 == dynamics.horizon:
-        values = dynamics.terminal_rewards(spread.states)
-        menu = Menu(np.empty((0, 1), np.int64), np.empty((0, 1)), np.empty(0, np.int64))
-    else:
-        after = t + 1 if dynamics.horizon else 0
-        menu = view.menu(after, np.concatenate([following, spread.states]), worth)
-        values = menu.best_values()[len(following) :]
-        menu = menu._replace(places=menu.places[: len(following)])
-    backups = move.rewards + dynamics.discount * spread.means(values, count)[move.places]
-    fitted = np.zeros(count)
-    fitted[move.has_point] = view.point_values(t, move.points[move.has_point], worth)
-    return Backups(fitted, (backups - fitted) * move.has_point, menu)
 
 
 def _rows(states: Ints) -> Ints:
@@ -76,22 +52,27 @@ class Expedition:
     """
 
     def __init__(
-        self, view: Afterstates, worth: PointValues, count: int, rng: np.random.Generator
+        self,
+        view: Afterstates,
+        worth: PointValues,
+        count: int,
+        length: int,
+        rng: np.random.Generator,
     ) -> None:
-        self._view, self._worth, self._count, self._rng = view, worth, count, rng
+        self._view, self._greedy, self._rng = view, Greedy(view, worth), rng
         self._dynamics, self._grid = view.dynamics, view.problem.grid
-        self._length = path_length(view.problem)
+        self._count, self._length = count, length
         self._roams = np.arange(count) >= (1 - _ROAMING_SHARE) * count
         self._scouts = self._starts(count // 4 + 1)
         self._habits = rng.integers(self._dynamics.n_actions, size=len(self._scouts))
         self.last_states = self._scouts
 
-    def run(self, memory: float, step_size: float, resume_from: Ints) -> Sample:
-        """Targets that move the fit by `step_size` of its error over some `memory` steps."""
+    def run(self, memory: float, resume_from: Ints) -> Tracks:
+        """The first rival of each party keeps to its own path for some `memory` steps."""
         view, rng, shape = self._view, self._rng, (PARTY, self._count)
         states = np.stack([self._first_states(resume_from)] * PARTY)
         splits = self._split(states, np.ones(shape, bool))
-        menu, steps = view.menu(0, _rows(states), self._worth), []
+        menu, steps = self._greedy.menu(0, _rows(states)), []
         for step in range(self._length):
             t, actions = step if self._dynamics.horizon else 0, menu.best_actions()
             rivals = menu._replace(places=menu.places[splits])
@@ -101,23 +82,14 @@ class Expedition:
             goes_on = move.goes_on.reshape(shape)
             states, stays = self._regroup(t, move.states.reshape(states.shape), goes_on, memory)
             splits = self._split(states, ~stays)
-            fitted, surprises, menu = back_up(view, self._worth, t, move, _rows(states))
+            fitted, surprises, menu = self._greedy.back_up(t, move, _rows(states))
             steps.append((move.points, move.has_point, fitted, surprises, goes_on, stays))
         self.last_states = states[0, ~self._roams]
         points, *columns = map(np.array, zip(*steps, strict=True))
-        has_point, fitted, surprises, goes_on, stays = (c.reshape(-1, *shape) for c in columns)
-        weights = has_point * np.where(self._roams, _ROAMING_WEIGHT, 1)
-        errors = self._errors(surprises, weights, goes_on, stays, memory)
-        periods = np.arange(self._length).repeat(self._count) % view.problem.periods
-        by_party = [
-            np.moveaxis(array, 1, 2).reshape(len(periods), PARTY, *array.shape[3:])
-            for array in (
-                points.reshape(self._length, *shape, -1),
-                fitted + step_size * errors,
-                weights * self._nearness(fitted, has_point),
-            )
-        ]
-        return Sample(periods, *by_party)
+        has_point, fitted, surprises, goes_on, stayed = (c.reshape(-1, *shape) for c in columns)
+        weights = np.where(self._roams, _ROAMING_WEIGHT, 1) * self._nearness(fitted, has_point)
+        points = points.reshape(self._length, *shape, -1)
+        return Tracks(points, weights * has_point, fitted, surprises, goes_on, stayed)
 
     def _starts(self, count: int) -> Ints:
         return self._dynamics.sample_starts(random_keys(self._rng, count))
@@ -125,7 +97,9 @@ class Expedition:
     def _first_states(self, resume_from: Ints) -> Ints:
         rng, states = self._rng, self._starts(self._count)
         if len(resume_from):
-            resumes = rng.random(self._count) < 0.75
+            resumes = rng.random(self._count) < np.clip(
+                self._dynamics.discount**self._length, 0.5, 0.9
+            )
             states[resumes] = rng.choice(resume_from, np.count_nonzero(resumes))
         jumps = self._roams & (rng.random(self._count) < 0.5)
         states[jumps] = self._elsewhere(states[jumps])
@@ -157,8 +131,13 @@ class Expedition:
         rng, count, states = self._rng, self._count, moved.copy()
         self._move_scouts(t)
         stays = goes_on.copy()
-        stays[0] &= ~self._roams | (rng.random(count) > 1 / max(self._length / 4, 3))
-        follows_rival = ~stays[0] & goes_on[1] & (rng.random(count) < 0.3)
+        # A leader in the same state as another adds little there, so it is readier to leave.
+        is_spare = np.ones(count, bool)
+        is_spare[distinct(moved[0])[0]] = False
+        strays = self._roams | (is_spare & goes_on[1] & (np.arange(count) % 2 == 1))
+        chances = np.where(is_spare & self._roams, 0.5, 1 / max(self._length / 4, 3))
+        stays[0] &= ~strays | (rng.random(count) > chances)
+        follows_rival = ~stays[0] & goes_on[1] & (~self._roams | (rng.random(count) < 0.3))
         jumps = ~stays[0] & ~follows_rival
         states[0, follows_rival] = moved[1, follows_rival]
         states[0, jumps] = self._elsewhere(moved[0, jumps])
@@ -181,33 +160,13 @@ class Expedition:
         states[members, parties, axes] = np.clip(levels, 0, shape[axes] - 1)
         return (is_new & ~is_neighbour).ravel()
 
-    def _errors(
-        self, surprises: Floats, weights: Floats, goes_on: Bools, stays: Bools, memory: float
-    ) -> Floats:
-        """Sum the surprises backward, as TD(λ) does. A rival that is cut off takes its leader's."""
-        problem, discount = self._view.problem, self._dynamics.discount
-        shared = np.zeros(self._length)
-        if problem.criterion == "average" or (goes_on.all() and problem.criterion != "total"):
-            # What all points of a period share changes no decision, and is summed with no decay.
-            means = np.average(surprises, axis=(1, 2), weights=weights)
-            if problem.horizon is None:
-                means[:] = means.mean()
-                shared = means / (1 - discount) if discount < 1 else shared
-            else:
-                for t in reversed(range(self._length)):
-                    shared[t] = means[t] + discount * shared[t + 1 : t + 2].sum()
-            surprises = surprises - means[:, None, None]
-        errors, decay = surprises.copy(), discount * (1 - 1 / (2 * memory))
-        for step in reversed(range(self._length - 1)):
-            later = errors[step + 1]
-            own_or_leaders = np.where(stays[step], later, later[0] * stays[step, 0])
-            errors[step] += decay * goes_on[step] * own_or_leaders
-        return errors + shared[:, None, None]
-
     def _nearness(self, fitted: Floats, has_point: Bools) -> Floats:
         """Less weight for values far from those on the policy's paths, which would swamp them."""
         at_home = has_point & ~self._roams
         counts = np.maximum(at_home.sum(axis=(1, 2), keepdims=True), 1)
-        distances = np.abs(fitted - (fitted * at_home).sum(axis=(1, 2), keepdims=True) / counts)
-        usual = np.quantile(distances[at_home], 0.9) if at_home.any() else 0
-        return 1 / (1 + (distances / (3 * usual)) ** 2) if usual > 0 else np.ones(fitted.shape)
+        excess = fitted - (fitted * at_home).sum(axis=(1, 2), keepdims=True) / counts
+        usual = np.quantile(np.abs(excess[at_home]), 0.9) if at_home.any() else 0
+        if not usual > 0:
+            return np.ones(fitted.shape)
+        # Better points keep some weight, since they may be where the policy ought to go.
+        return np.maximum(1 / (1 + (excess / (3 * usual)) ** 2), 0.2 * (excess > 0))
