@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 
 from madp_gym.engine.native.jit import intrinsic
-from madp_gym.engine.native.tiles import PANEL, _Vectors
+from madp_gym.engine.native.tiles import PANEL, Vectors
 
 _WORD = ir.IntType(64)
 
@@ -32,7 +32,7 @@ def _band_tile(n_bands: int) -> Any:
             ]
 
             def panel(left: Any, count: Any) -> None:
-                vectors, used = _Vectors(builder, PANEL, count), _Vectors(builder, PANEL, count)
+                vectors, used = Vectors(builder, PANEL, count), Vectors(builder, PANEL, count)
                 total = vectors.new_total()
                 for band, (shares, line) in enumerate(bands):
                     share = vectors.load(shares, left)
