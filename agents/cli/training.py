@@ -52,6 +52,7 @@ def _resumed_agent(arguments: Namespace, problem: Problem) -> Agent:
     if "stepsize" in settings and not source_file(name or ""):
         settings["stepsize"] = parse_stepsize(settings["stepsize"])[0]
     is_same_class = not name or type(agent).__name__ == wanted.__name__
+    is_same_class |= name == "exact" and agent.is_exact  # whichever solver was the choice then
     if (
         not is_same_class
         or seed not in (None, agent.seed)

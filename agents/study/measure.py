@@ -93,12 +93,10 @@ def _learn(agent: Agent, run: Run) -> list[tuple[Any, ...]]:
     problem, is_solvable = agent.problem, is_quick_to_solve(agent.problem)
     sweep_cost = math.sqrt(problem.dynamics.noise.most_outcomes)
     is_exact = is_solvable and _n_backups(problem) * sweep_cost < _CHEAP_WORK
-    efforts, values = [], []
+    efforts, values, n_paths = [], [], _n_paths(problem, run.agent)
 
     def score(*, exact: bool) -> float:
-        return score_in_training(
-            agent, problem, _n_paths(problem, run.agent), run.seed, exact=exact
-        )[0]
+        return score_in_training(agent, problem, n_paths, run.seed, exact=exact)[0]
 
     def record(count: int, seconds: float) -> None:
         efforts.append((count, agent.timesteps_used, seconds))

@@ -70,8 +70,8 @@ def run_study(
         f"{label(run.agent)} on {run.case}": left_out[run] for run in runs if run in left_out
     }
     write_report(folder.path, results, failures, omissions)
-    if left_out:
-        names = ", ".join(dict.fromkeys(label(run.agent) for run in runs if run in left_out))
+    absent = {run.agent for run in left_out}
+    if names := ", ".join(label(agent) for agent in study.learners if agent in absent):
         warnings.warn(f"left out where they cannot run: {names}; the report says why", stacklevel=2)
     for note, names in list(results.notes().items())[:_MOST_NOTES]:
         warnings.warn(f"{names}: {note}", stacklevel=2)

@@ -23,6 +23,8 @@ _NUMBERS = {
     )
     for mark, group in (MARKS, MARKS[::-1])
 }
+# The usual decimal, which has too many or too few digits to be a number of thousands.
+_PLAIN = re.compile(r"-?\d{1,99}([.,])(\d\d?|\d{4,})", re.ASCII)
 _DASHES = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2212"), "-") | {0x2044: "/"}
 _LEVEL = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][+-]\d\d?)?", re.ASCII)
 _YES = "true t yes y x 1 1.0 1,0 wahr vrai verdadero vero waar ja oui si sí"
@@ -35,6 +37,8 @@ def _number(cell: Any, mark: str) -> float | None:
     if not isinstance(cell, str):
         is_real = isinstance(cell, numbers.Real | Decimal) and math.isfinite(cell)
         return float(cell) if is_real else None
+    if plain := _PLAIN.fullmatch(cell):
+        return float(cell.replace(",", ".")) if plain[1] == mark else None
     text = unicodedata.normalize("NFKC", cell).translate(_DASHES)
     text = "".join(c for c in text if unicodedata.category(c) != "Sc").strip()  # currency
     scale = 1.0
@@ -69,6 +73,9 @@ class Numbers:
             for cell in cells
         }
         shown = {mark for found in self._readings.values() if len(found) == 1 for mark in found}
+        for cell in set(_hashable(sheet.columns.get("probability", ()))):
+            if len(set((found := self._readings[cell]).values())) > 1:  # 1.000 is no thousand
+                shown.add(min(found, key=found.__getitem__))
         self.mark = decimal or (shown.pop() if len(shown) == 1 else None)
 
     def column(self, role: str) -> Floats:
@@ -84,8 +91,6 @@ class Numbers:
             return found[self.mark]
         if found and "," not in cell and self._sheet.separator in (",", None):
             return found["."]
-        if found and role == "probability":
-            return min(found.values())
         cause = f"the {role} is {brief(cell, 40)}, which is not a finite number"
         if found:
             cause = (

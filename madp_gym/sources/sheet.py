@@ -150,7 +150,7 @@ def _positions(place: str, titles: Sequence[str], chosen: Mapping[str, str]) -> 
             one, other = (brief(titles[position], 40) for position in positions[:2])
             raise ProblemError(
                 f"{place}: both {one} and {other} could be the {role} column; remove one, or "
-                f'choose with columns={{"{role}": {one}}}'
+                f'choose with columns={{"{role}": "its title"}}'
             )
     return {role: positions[0] for role, positions in found.items()}
 
@@ -227,6 +227,8 @@ def _from_text(name: str, text: str, chosen: Mapping[str, str]) -> Sheet:
             cells = [cell.strip() for cell in given] + [""] * (width - len(given))
             if cells[:width] == titles[:width] or _is_no_data(cells, positions):
                 continue
+            if len(given) < width and "\n" in "".join(given):
+                raise csv.Error("a cell runs on into the next rows")
             if any(cells[width:]):
                 raise ProblemError(
                     f"{name}, row {number}: it has more cells than the header's {width}; put "
@@ -238,6 +240,8 @@ def _from_text(name: str, text: str, chosen: Mapping[str, str]) -> Sheet:
         raise ProblemError(f"{place}: {error}; is a quote left open?") from None
     if len(rows) > 1 and _holds_units(rows[0][1], positions):
         warnings.warn(f"{name}, row {rows.pop(0)[0]} has no number, so it is skipped", stacklevel=4)
+    while len(rows) > 1 and sum(map(bool, rows[-1][1])) == 1:
+        warnings.warn(f"{name}, row {rows.pop()[0]} has one cell, so it is skipped", stacklevel=4)
     return _sheet(name, titles[:width], positions, rows, separator)
 
 
@@ -246,7 +250,8 @@ def _is_no_data(cells: list[str], positions: dict[str, int]) -> bool:
     if cells[positions["action"]] and cells[positions["next_state"]]:
         return cells[positions["action"]].startswith((":-", "--")) and not _key("".join(cells))
     filled = [cell for cell in cells if cell]
-    if not filled or any(map(_TOTAL.fullmatch, filled)):
+    n_names = sum(bool(cells[positions[role]]) for role in _NEEDED)
+    if not filled or (n_names < 2 and any(map(_TOTAL.fullmatch, filled))):
         return True
     return len(filled) == 1 and filled[0].startswith(("#", "```"))
 

@@ -25,13 +25,14 @@ def from_toy_text(
 ) -> Problem:
     """The problem in a table `P[state][action] = [(probability, next, reward, terminated), ...]`.
 
-    `env` is such a table, or has one as `P` on itself or under its wrappers. States keep their
-    numbers or names, and one more is added at the end, where terminated transitions lead.
+    `env` is such a table, an id, or has one as `P` on itself or under its wrappers. States keep
+    their numbers or names, and one more is added at the end, where terminated transitions lead.
     Reward wrappers are applied. A copy of the environment is then played for some steps, and a
     warning tells where it departs from the table.
 
     `start` is a state or `{state: probability}`; by default the environment's own starts.
     """
+    env = gym.make(env) if isinstance(env, str) else env
     model, name = _find_table(env), _name(env)
     rows = {state: _items(f"P[{brief(state)}]", row) for state, row in _items("P", model).items()}
     keys = Keys(list(rows), list(dict.fromkeys(a for row in rows.values() for a in row)))

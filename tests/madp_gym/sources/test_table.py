@@ -89,6 +89,7 @@ def test_a_table_gives_the_same_result_however_it_was_saved(read, name):
     [
         (TEXT.encode("cp1252"), "row 3: this is not UTF-8"),
         (TEXT.encode().replace("é".encode(), b"\xe9", 1), "row 3: this is not UTF-8"),
+        (f"{TEXT}\nSource: the workshop\n", "row 10 has one cell"),
         (f"{HEADER}\n,,,-,EUR,\n{BODY}", "row 2 has no number"),
         (TEXT.replace("broken,replace", "broken,Run"), "'Run' and 'run' are kept apart"),
         (TEXT.replace("new,run", "new,RUN.", 1), "row 2: 'RUN.' and 'run' are read as one"),
@@ -109,6 +110,11 @@ def test_options_settle_what_a_file_does_not_show(read):
     with pytest.raises(ProblemError, match=r"row 2: the reward '1,250' may be 1250 or 1\.25"):
         read(text.encode("cp1251"), **options)
     assert agents.solve(read(text.encode("cp1251"), decimal=",", **options)).value_of("щит") == 1.25
+
+
+@pytest.mark.parametrize(("row", "reward"), [("1.000;2.125", 2.125), ("1,000;2.125", 2125)])
+def test_a_probability_shows_the_decimal_mark(read, row, reward):
+    assert read(f"s;a;s';p;r\nx;go;x;{row}").reward(0, [0], 0) == reward
 
 
 def test_rounded_probabilities_are_scaled_with_a_warning(read):
@@ -136,11 +142,13 @@ def test_rounded_probabilities_are_scaled_with_a_warning(read):
         (TEXT.replace("terminated", "cost"), "both 'reward' and 'cost'"),
         (TEXT.replace("probability", "odds"), "needs a probability column"),
         (TEXT.replace("usé,service", 'usé,"' + "x" * 10**6), "row 6: .*quote left open"),
+        (TEXT.replace("usé,service", 'usé,"service'), "row 6: .*quote left open"),
+        (TEXT + "total,,new,1,5,\n", "row 9: the action is empty"),
         (HEADER, "no rows"),
         ("\n", "is empty"),
         (b"PK\x03\x04", "save it as CSV"),
     ],
-    ids=range(16),
+    ids=range(18),
 )
 def test_a_wrong_row_is_named_with_its_cause(read, content, words):
     with pytest.raises(ProblemError, match=words) as error:
