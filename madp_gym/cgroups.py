@@ -24,9 +24,9 @@ def _folders(root: Path, controller: str) -> tuple[Path, ...]:
     """The folder of each group that holds this process, as far up as it can see."""
     groups = {}
     for line in _read(root / "proc/self/cgroup").splitlines():
-        _, controllers, group = line.split(":", 2)
+        _, controllers, name = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
-            groups["cgroup" if controllers else "cgroup2"] = Path(group)
+            groups["cgroup" if controllers else "cgroup2"] = Path(name)
     usual = root / "sys/fs/cgroup"
     found = [usual, usual / controller]
     for line in _read(root / "proc/self/mountinfo").splitlines():

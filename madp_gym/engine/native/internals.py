@@ -7,6 +7,7 @@ from madp_gym.errors import CompilerError
 
 _USED = {
     "numba.core.analysis": "compute_cfg_from_blocks compute_use_defs",
+    "numba.core.byteflow": "TraceRunner",
     "numba.core.caching": "CacheImpl._locator_classes",
     "numba.core.cgutils": "get_or_insert_function if_unlikely unpack_tuple",
     "numba.core.codegen": "JITCodeLibrary._finalize_dynamic_globals",

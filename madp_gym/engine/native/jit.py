@@ -135,7 +135,7 @@ def _collector_paused() -> Iterator[None]:
 
 def with_cache(compile_: Callable[[bool], Any]) -> Any:
     """Call `compile_(cache)` with the disk cache on, or off where it cannot be used."""
-    if numba.config.DISABLE_JIT:
+    if getattr(numba.config, "DISABLE_JIT", False):
         raise CompilerError(
             "this needs compiled code, and NUMBA_DISABLE_JIT is set. Unset it; to debug a "
             "problem's functions, make the Problem with compile=False"
@@ -184,7 +184,7 @@ class kernel:
         if key not in self._compiled:
             signature = tuple(map(_numba_type, arguments))
             function = renamed(self._function, str(signature))
-            options = OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
+            options: dict[str, Any] = OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
             dispatcher = with_cache(
                 lambda cache: numba.njit(signature, cache=cache, **options)(function)
             )

@@ -24,8 +24,8 @@ from madp_gym.errors import UnfrozenWarning
 from madp_gym.memory import fits
 
 _ATOMS = frozenset({int, float, bool, complex, bytes, range, type(None), np.float64, np.int64})
-_PLAIN_BASES = "object", "ABC", "Generic", "Protocol", "SimpleNamespace", "Namespace"
-_PLAIN_BASES += "_AttributeHolder", "UserDict", "UserList", "ChainMap"
+_PLAIN_BASES = {"object", "ABC", "Generic", "Protocol", "SimpleNamespace", "Namespace"}
+_PLAIN_BASES |= {"_AttributeHolder", "UserDict", "UserList", "ChainMap"}
 # With one of these, a rule may read an attribute that it does not name.
 _REFLECTION = frozenset({"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter"})
 _CONSTRUCTORS = "__init__", "__post_init__", "__new__", "__setstate__", "__setattr__"

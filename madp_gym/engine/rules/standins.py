@@ -6,19 +6,16 @@ from collections.abc import Iterator
 from typing import Any
 
 # Libraries' objects that hold data, and are copied whole.
-_COPIED = "pandas.", "polars.", "xarray.", "scipy.sparse.", "scipy.interpolate.", "numpy.", "array."
-_COPIED += "builtins.bytearray", "torch.Tensor"
+_COPIED = (
+    *("pandas.", "polars.", "xarray.", "scipy.sparse.", "scipy.interpolate.", "numpy.", "array."),
+    *("builtins.bytearray", "torch.Tensor"),
+)
 # Those that never change, or whose changes do not reach a rule's result.
-_HARMLESS = "scipy.stats.", "fractions.", "decimal.", "datetime.", "pathlib.", "re.", "typing."
-_HARMLESS += "logging.", "_thread.", "threading.", "tqdm.", "operator.", "madp_gym.", "builtins."
-_HARMLESS += "numpy.ufunc", "numpy._ArrayFunctionDispatcher", "numpy.dtypes.", "dataclasses."
-_HARMLESS += (
-    "_collections._tuplegetter",
-    "numba.",
-    "types.Generic",
-    "types.Union",
-    "_abc.",
-    "gymnasium.spaces.",
+_HARMLESS = (
+    *("scipy.stats.", "fractions.", "decimal.", "datetime.", "pathlib.", "re.", "typing."),
+    *("logging.", "_thread.", "threading.", "tqdm.", "operator.", "madp_gym.", "builtins."),
+    *("numpy.ufunc", "numpy._ArrayFunctionDispatcher", "numpy.dtypes.", "dataclasses.", "numba."),
+    *("_collections._tuplegetter", "types.Generic", "types.Union", "_abc.", "gymnasium.spaces."),
 )
 # Those that are meant to change as they are used.
 _STREAMS = "numpy.random.", "random.", "gymnasium.core.Env", "queue."
@@ -92,7 +89,9 @@ def forwarding(kind: type, original: object, names: set[str]) -> type:
     """A subclass whose instances keep these attributes in `original`."""
 
     def forward(name: str) -> property:
-        return property(*(functools.partial(use, original, name) for use in (_get, _set)))
+        return property(
+            functools.partial(_get, original, name), functools.partial(_set, original, name)
+        )
 
     return type(kind.__name__, (kind,), {"__slots__": ()} | {name: forward(name) for name in names})
 

@@ -33,6 +33,9 @@ Consumer = Callable[[Value], object]
 
 _TO_INTEGER = int, round, math.floor, math.ceil, math.trunc
 _SETTLED = *_TO_INTEGER, float, abs, len, range, slice, min, max, str
+_ON_ARRAYS = {np.array, np.asarray, np.dot, np.sum, np.prod, np.mean, np.std, np.min, np.max}
+_ON_ARRAYS |= {np.argmin, np.argmax, np.minimum, np.maximum, np.abs, np.cumsum, np.sort}
+_DTYPES = {float: np.float64, int: np.int64, bool: np.bool_}
 _BINARY = {function: function for function in arithmetic.ARITHMETIC} | {pow: operator.pow}
 
 
@@ -98,6 +101,8 @@ class Calls(Operations):
         return writer.assign(ir.Expr.call(callee, variables, named, place))
 
     def _argument(self, value: Value) -> Any:
+        if is_constant(value, type):
+            value = constant(_DTYPES.get(value.value, value.value))
         return self.writer.variable(self.concrete(value))
 
     def each(self, values: Value, consumer: Consumer) -> None:
@@ -207,9 +212,21 @@ class Calls(Operations):
                 given = [writer.call(arithmetic.as_double, argument) for argument in given]
             result = writer.call(function, *given, is_numpy=False)
             return result if function is math.frexp else writer.call(arithmetic.finite, result)
-        if function in (np.array, np.asarray) and len(given) == 1 and items_of(given[0]):
-            return writer.call(np.array, self.iterable(given[0]), is_numpy=True)
+        if function in _ON_ARRAYS and any(items_of(value) for value in given):
+            arrays = [self._array(value, function is np.dot) for value in given]
+            is_made = function in (np.array, np.asarray) and len(given) == 1
+            return arrays[0] if is_made else writer.call(function, *arrays, is_numpy=True)
         return None
+
+    def _array(self, value: Value, of_floats: bool) -> Value:
+        """NumPy takes a tuple for an array, and numba does not."""
+        if not items_of(value):
+            return value
+        is_stored = is_a(value, list) and value.slot
+        array = self.writer.call(
+            np.copy if is_stored else np.array, self.iterable(value), is_numpy=True
+        )
+        return self.binary(operator.mul, array, constant(1.0)) if of_floats else array
 
     def _marker(self, marker: Any, first: Value, *rest: Value) -> Value:
         def consume(value: Value) -> None:

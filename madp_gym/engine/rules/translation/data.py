@@ -79,10 +79,16 @@ def label_word(label: Any) -> int:
     return int.from_bytes(digest, signed=True)
 
 
-def key_form(key: object) -> str:
+def key_form(key: Any) -> str:
     if isinstance(key, tuple):
         return f"({''.join(map(key_form, key))})"
-    return "t" if is_label(key) else "n" if isinstance(key, _NUMBERS) and abs(key) < 2**53 else "?"
+    return (
+        "t"
+        if is_label(key)
+        else "n"
+        if isinstance(key, _NUMBERS) and -(2**53) < key < 2**53
+        else "?"
+    )
 
 
 def _key_words(key: Any) -> list[int]:
@@ -192,7 +198,7 @@ class Data:
         if any(type(value) not in (np.ndarray, np.memmap) for value in values):
             raise _Irregular  # a masked array or a matrix is indexed in its own way
         kind = types.Array(numba.from_dtype(dtype), values[0].ndim, "C", readonly=True)
-        addresses = [self._store(np.require(value, requirements="CA")) for value in values]
+        addresses = [self._store(np.require(value, requirements=["C", "A"])) for value in values]
         if len(shapes) == 1:
             return Layout(kind, shape=shapes.pop(), is_small=all(map(_is_small, values))), addresses
         sizes = zip(*(value.shape for value in values), strict=True)

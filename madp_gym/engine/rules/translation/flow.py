@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from numba.core import analysis, compiler, ir
 
+from madp_gym.engine.rules.translation.starred import reading_stars
 from madp_gym.engine.rules.translation.values import Untranslatable
 
 _REFUSED = {
@@ -19,7 +20,6 @@ _REFUSED = {
     "MATCH_CLASS": "a class pattern",
     "MATCH_SEQUENCE": "a sequence pattern",
     "MATCH_MAPPING": "a mapping pattern",
-    "UNPACK_EX": "unpacking into a starred name",
     "DICT_MERGE": "a call with **",
 }
 
@@ -44,7 +44,9 @@ class Flow:
         cells = tuple(types.CellType(Outer(name)) for name in code.co_freevars)
         function = types.FunctionType(code, {name: Outer(name) for name in outer}, closure=cells)
         self.parameters = inspect.signature(function).parameters
-        self.blocks = compiler.run_frontend(function).blocks
+        with reading_stars():
+            self.blocks = compiler.run_frontend(function).blocks
+        self.has_star = any(step.opname == "UNPACK_EX" for step in dis.get_instructions(code))
         self._return_early()
         self.graph = analysis.compute_cfg_from_blocks(self.blocks)
         self.order = self._ordered()

@@ -20,7 +20,7 @@ def _same(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 def _labels(kind: Any) -> list[bool]:
     if isinstance(kind, types.BaseTuple):
-        return [flag for part in kind for flag in _labels(part)]
+        return [flag for part in kind.types for flag in _labels(part)]
     return [kind == LABEL]
 
 
@@ -53,7 +53,7 @@ def comparison(operation: Any) -> Any:
 @on_values
 def contains(typing: Any, container: Any, wanted: Any) -> Any:
     """`in`, refusing to search labels by numba's own idea of equality."""
-    parts = container if isinstance(container, types.BaseTuple) else []
+    parts = container.types if isinstance(container, types.BaseTuple) else []
     element = getattr(container, "dtype", None)
     if any(flag for kind in (*parts, element) for flag in _labels(kind)):
         return None
@@ -112,9 +112,9 @@ def entry(key: str) -> Any:
 @on_values
 def frozen(typing: Any, values: Any) -> Any:
     """`tuple(values)` for a length that is not known: a list, since arrays add item by item."""
-    if isinstance(values, types.Array):
+    if isinstance(values, types.Array | types.List):
         return delegated(typing, list, values)
-    return (values(values), _same) if isinstance(values, types.List | types.BaseTuple) else None
+    return (values(values), _same) if isinstance(values, types.BaseTuple) else None
 
 
 @overload(as_tuple, jit_options={"forceinline": True}, strict=False)

@@ -114,7 +114,7 @@ class Program:
             self._stored.append(known)
         if _has_attributes(value):
             self._note(getattr(value, "_fields", None), getattr(value, "_field_defaults", None))
-            self._objects.append((known, set()))
+            self._objects.append((known, set(dir(value))))
             if not isinstance(value, type | tuple | list | Mapping | Set | FrozenModule):
                 self._stored.append(known)
         elif callable(value) or isinstance(value, types.ModuleType):
@@ -180,9 +180,9 @@ class Program:
     def _read_attributes(self) -> bool:
         """Each attribute that some code names. Reading one may bring in more code."""
         found = False
-        for index, (known, done) in enumerate(list(self._objects)):
-            for name in sorted(self._names - done):
-                done.add(name)
+        for index, (known, unread) in enumerate(list(self._objects)):
+            for name in sorted(self._names & unread):
+                unread.remove(name)
                 if (attribute := self._attribute(known, name)) is not None:
                     self._note(index, name, type(attribute).__name__)
                     known.attributes[name], found = attribute, True

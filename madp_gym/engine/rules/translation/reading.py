@@ -162,7 +162,7 @@ def _header(typing: Any, lookup: Any) -> Any:
 
 def _form(key: Any) -> str:
     if isinstance(key, types.BaseTuple):
-        return f"({''.join(map(_form, key))})"
+        return f"({''.join(map(_form, key.types))})"
     is_number = isinstance(key, types.Integer | types.Float | types.Boolean)
     return "t" if key == LABEL else "n" if is_number else "?"
 
@@ -174,7 +174,9 @@ def _key_words(typing: Any, key: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def words(kind: Any, value: Any) -> list[Any]:
             if isinstance(kind, types.BaseTuple):
-                parts = zip(kind, cgutils.unpack_tuple(builder, value, len(kind)), strict=True)
+                parts = zip(
+                    kind.types, cgutils.unpack_tuple(builder, value, len(kind)), strict=True
+                )
                 return [word for part in parts for word in words(*part)]
             if kind == LABEL:
                 return [value]

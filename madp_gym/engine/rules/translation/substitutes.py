@@ -1,5 +1,6 @@
 """Python for the library functions that numba lacks. It is inlined and checked like a user's."""
 
+import itertools
 import math
 import operator
 from collections.abc import Iterator
@@ -75,6 +76,8 @@ SUBSTITUTES: dict[Any, Any] = {
     (math.isclose, 2): _isclose,
     (math.pow, 2): lambda x, y: float(x) ** float(y),
     (divmod, 2): _divmod,
+    (itertools.product, 2): lambda xs, ys: ((x, y) for x in xs for y in ys),
+    (itertools.product, 3): lambda xs, ys, zs: ((x, y, z) for x in xs for y in ys for z in zs),
     (map, 2): _mapped,
     (operator.indexOf, 2): _index,
 }

@@ -104,6 +104,7 @@ def generators(t, s, a):
     total += any(v > 3 for v in s) + all(k < 3 for k in range(s.x) if k % 2)
     total += sum(p.revenue(i) for i, p in enumerate(PRODUCTS)) + sum([k**2 for k in range(a)])
     total += sum(math.comb(s.x, k) * 0.3**k * j for k in range(s.x + 2) for j in range(a))
+    total += np.dot(SETTINGS.table[0, :2], s)
     return total + max(range(5), key=lambda k: -abs(k - s.y)) + math.factorial(s.x)
 
 
@@ -117,7 +118,8 @@ def test_text_labels_and_events_compile_in_steps_of_either_length():
         weather, demand = event
         if state.weather == "storm" and weather in ("storm", "fog"):
             return None, -5, True
-        stock = tuple(min(max(x + order.units - demand, 0), 3) for x in state[1:])
+        _, *shelves = state
+        stock = tuple(min(max(x + order.units - demand, 0), 3) for x in shelves)
         return ((weather, *stock), order.price) if demand else (state._replace(a=0), 0, False)
 
     ours, theirs = assert_compiles_to_python(

@@ -9,8 +9,8 @@ import types
 import numpy as np
 import pytest
 
-from agents import BackwardDP
-from madp_gym import Axis, Move, Problem, ProblemEnv, ProblemError
+from agents import BackwardDP, solve
+from madp_gym import Axis, Move, Problem, ProblemEnv, ProblemError, Shift
 from madp_gym.errors import UnfrozenWarning
 
 pytestmark = pytest.mark.filterwarnings("error::madp_gym.errors.UnfrozenWarning")
@@ -190,3 +190,20 @@ def test_an_action_equals_its_name(rule, path):
 def test_other_uses_of_a_name_are_errors(rule, words, path):
     with pytest.raises(ProblemError, match=words):
         problem_with(actions=NAMES, reward=rule, compile=path != "python").reward(0, [0], 1)
+
+
+def test_rusts_bus_engine_is_right_when_written_with_names():
+    wear = np.diff(np.r_[0, 1 - np.exp(-0.5 * (np.arange(11) + 0.5)), 1])
+    solution = solve(
+        Problem(
+            [Axis("miles", range(100), -1)],
+            horizon=None,
+            discount=0.95,
+            actions=NAMES,
+            cost=lambda t, s, a: 1e5 if a == "replace" else 200.0 * s[0],
+            post_state=lambda t, s, a: 0 if a == "replace" else s[0],
+            noise=[Shift("miles", range(12), wear)],
+        )
+    )
+    assert (solution.policy_table(0) == 0).sum() == 53
+    assert solution.value(0, [0]) == pytest.approx(-110298.94, abs=0.01)
