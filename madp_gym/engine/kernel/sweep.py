@@ -1,6 +1,7 @@
 """Backing up every state of a period at once."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -36,6 +37,7 @@ class KernelSweep:
         self._definition, self._thread_model, self._passes = definition, thread_model, passes
         self._engine, self._is_fast, self._data = engine, is_fast, data
         self._averages: list[Floats] = []
+        self._local = threading.local()
 
     def _average(self, t: int, following: Floats) -> Ints:
         """Average out each noise of period t, and return the table's address for each action."""
@@ -55,8 +57,16 @@ class KernelSweep:
             used += source is not following
         return addresses
 
+    def _span(self, model: Model) -> Span:
+        """The calling thread's. Making one takes as long as backing up thousands of states."""
+        if not hasattr(self._local, "span"):
+            span = Span(query=model.query, data=self._data, discount=self._definition.discount)
+            span.strides, span.actions = model.strides, np.empty(TILE, np.int64)
+            self._local.span = span
+        return self._local.span
+
     def run(self, t: int, following: Floats, values: Floats, policy: Any, follow: bool) -> None:
-        rules, discount = self._definition.rules, self._definition.discount
+        rules = self._definition.rules
         grid, engine, tables = rules.grid, self._engine(follow), self._average(t, following)
         # Decisions mostly move the first axis. Taking a tile at all of its levels before the
         # next tile finds their successors in cache.
@@ -66,10 +76,8 @@ class KernelSweep:
 
         def task(first: int, stop: int) -> None:
             model = self._thread_model()
-            span = Span(query=model.query, data=self._data, t=t, discount=discount, tables=tables)
-            span.strides = model.strides
-            span.follow = follow
-            span.actions = np.empty(tile, np.int64)
+            span = self._span(model)
+            span.t, span.tables, span.follow = t, tables, follow
             failed = model.run(_back_up, span, engine, values, policy, first, stop, tile, slab)
             if failed >= 0:
                 _explain(model, t, grid.states(range(failed, failed + span.count)))

@@ -47,7 +47,9 @@ class Classes(NamedTuple):
 class Chain:
     """Its transitions are listed only on demand; `step` works without them."""
 
-    def __init__(self, bellman: Bellman, policy: Any) -> None:
+    def __init__(self, bellman: Bellman, policy: Any, like: "Chain | None" = None) -> None:
+        """The rows of `dense` are taken over from `like` where the two policies agree."""
+        self._known = (like.policy, like.dense) if like and "dense" in vars(like) else None
         self.bellman, self.policy, self.size = bellman, policy, bellman.size
         self._dynamics = bellman.dynamics
 
@@ -74,10 +76,10 @@ class Chain:
     @functools.cached_property
     def entries(self) -> Entries:
         step = int(_CHUNK_ENTRIES / self._width) + 1
-        parts = [
-            self._list(np.arange(first, min(first + step, self.size)))
-            for first in range(0, self.size, step)
-        ]
+        parts = []
+        for first in range(0, self.size, step):
+            part = self._list(np.arange(first, min(first + step, self.size)))
+            parts.append(part._replace(rows=part.rows + first))
         if len(parts) == 1:
             return parts[0]
         return Entries(*map(np.concatenate, zip(*parts, strict=True)))
@@ -88,6 +90,17 @@ class Chain:
         bounds = rows.searchsorted(np.arange(self.size + 1)).astype(np.int32)
         shape = self.size, self.size
         return scipy.sparse.csr_array((chances, columns.astype(np.int32), bounds), shape)
+
+    @functools.cached_property
+    def dense(self) -> Floats:
+        size = self.size
+        numbers, dense = np.arange(size), np.empty((size, size))
+        if self._known:
+            numbers, dense[:] = np.flatnonzero(self.policy != self._known[0]), self._known[1]
+        rows, columns, chances, _ = self._list(numbers)
+        cells = np.bincount(rows * size + columns, chances, len(numbers) * size)
+        dense[numbers] = cells.reshape(-1, size)
+        return dense
 
     @functools.cached_property
     def graph(self) -> Any:
@@ -136,6 +149,7 @@ class Chain:
         return 1 + float(dynamics.count_successors(0, states, self.policy[numbers]).mean())
 
     def _list(self, numbers: Ints) -> Entries:
+        """The transitions of these states, whose rows are positions in `numbers`."""
         dynamics, grid, noise = self._dynamics, self._dynamics.grid, self._dynamics.noise
         carried = self.policy[numbers]
         ends = np.zeros(len(numbers), bool)
@@ -161,7 +175,7 @@ class Chain:
                 noise, noises, grid.states(columns), numbered=True
             )
             rows, chances = rows[origins], chances[origins] * shares
-        return Entries(rows + numbers[0], columns, chances, ends)
+        return Entries(rows, columns, chances, ends)
 
 
 def _closure(graph: Any, sources: Ints) -> Bools:

@@ -11,6 +11,8 @@ from madp_gym.engine.long_run.chain import Chain
 from madp_gym.engine.long_run.equations import Equations, Unsolvable
 from madp_gym.engine.long_run.search import ENOUGH_DIGITS, Progress, Residual, Search, Stage
 
+_FIRST_SWEEPS = 6
+
 
 class DiscountedSearch(Search):
     """The optimal values or, given a `policy`, that policy's.
@@ -32,6 +34,9 @@ class DiscountedSearch(Search):
     def advance(self, progress: Progress) -> Progress:
         bellman, table, stage = self.bellman, progress.table, progress.stage
         if self._policy is None:
+            if stage == Stage.SOLVING and not progress.rounds:
+                table = self._warmed(table)
+                progress = progress._replace(table=table)
             backed, policy = bellman.best(table)
         else:
             backed, policy = bellman.follow(table, self._policy), self._policy
@@ -54,6 +59,12 @@ class DiscountedSearch(Search):
         else:
             table, stage = self._evaluated(progress, policy, residual, slack, anchor)
         return Progress(stage, progress.rounds + 1, table, values, policy, bound)
+
+    def _warmed(self, table: Floats) -> Floats:
+        """A few sweeps, which cost less than the poor policies that they spare solving."""
+        for _ in range(_FIRST_SWEEPS):
+            table = self.bellman.best(table)[0]
+        return table
 
     def _after_sweep(
         self,
@@ -79,7 +90,7 @@ class DiscountedSearch(Search):
     ) -> tuple[Floats, Stage]:
         discount, stage = self.bellman.discount, progress.stage
         if self._chain is None or not np.array_equal(policy, self._chain.policy):
-            self._chain, self._equations = Chain(self.bellman, policy), None
+            self._chain, self._equations = Chain(self.bellman, policy, self._chain), None
         if stage == Stage.STEPPING:
             added, level, stage = self._stepped(
                 progress, self._chain, residual.excess, slack, anchor

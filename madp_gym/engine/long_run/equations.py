@@ -89,13 +89,11 @@ class Equations:
         return result
 
     def _dense(self) -> Floats:
-        size, (rows, columns, chances, _) = self._size, self._chain.entries
-        cells = np.bincount(rows * size + columns, chances * -self._weights[rows], size * size)
-        cells = cells.astype(np.float64, copy=False)  # with no entries, it holds integers
-        cells[:: size + 1] += 1
+        size, matrix = self._size, self._chain.dense * -self._weights[:, None]
+        matrix.ravel()[:: size + 1] += 1
         if self._anchors is not None:
-            cells[np.arange(0, size * size, size) + self._anchors] += self._shares
-        return cells.reshape(size, size)
+            matrix[np.arange(size), self._anchors] += self._shares
+        return matrix
 
     @functools.cached_property
     def _sparse(self) -> Any:

@@ -30,7 +30,7 @@ MOST_UNDISCOUNTED_SWEEPS = 500
 ENOUGH_DIGITS = 1e-6
 _MOST_STEPPING_ROUNDS = 50
 _MOST_VISITS = 4
-_LEAST_SCALE = 1e-8
+_LEAST_SCALE, _LEAST_SHARE = 1e-8, 1e-12
 
 
 class Stage(enum.IntEnum):
@@ -138,7 +138,8 @@ class Search(abc.ABC):
         """
         changed = np.count_nonzero(chain.policy != progress.policy) / chain.size
         checked = size = largest(excess)
-        goal = max(slack / 4, size * min(max(changed, 1e-9), 0.1) if progress.rounds else size / 10)
+        share = min(max(3 * changed**2, _LEAST_SHARE), 0.5) if progress.rounds else 0.5
+        goal = max(slack / 2, size * share)
         added, level, steps = excess.copy(), 0.0, 0
         while size > goal:
             excess = chain.step(excess)
