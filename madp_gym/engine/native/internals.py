@@ -31,7 +31,7 @@ def broken(error: Exception) -> CompilerError:
         version = importlib.metadata.version("numba")
     except importlib.metadata.PackageNotFoundError:
         version = "(not installed)"
-    cause = f"{type(error).__name__}: {str(error).strip()[:200]}"
+    cause = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
     return CompilerError(
         f"this needs compiled code, which madp-gym cannot make with numba {version} ({cause}). "
         f'Install a version that it knows: pip install "{_KNOWN_TO_WORK}"'

@@ -1,5 +1,6 @@
 """The engine that compiles a problem's functions into its loops."""
 
+import contextlib
 import functools
 import sys
 import threading
@@ -68,7 +69,7 @@ class CompiledRules:
 
     def _compiled(self, root: str, entry: Any) -> int:
         program, name = self._program, f"_madp_{root}_{self._program.fingerprint}"
-        with _compiling:
+        with contextlib.nullcontext() if name in _callbacks else _compiling:
             if name not in _callbacks:
                 # The entry closes over a module, which numba's cache identifies by its name. A
                 # closure over the compiled function itself would never be found there again.

@@ -8,6 +8,7 @@ import sys
 import sysconfig
 import types
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 _MUTATORS = {"append", "appendleft", "extend", "insert", "add", "update", "setdefault", "pop"}
@@ -97,4 +98,13 @@ def is_library(module_name: str | None) -> bool:
     if root in ("madp_gym", "agents") or root in sys.builtin_module_names:
         return True
     file = getattr(sys.modules.get(root), "__file__", None)
-    return root != "__main__" and isinstance(file, str) and file.startswith(_INSTALLED)
+    return root != "__main__" and isinstance(file, str) and _is_installed(root, file)
+
+
+@functools.cache
+def _is_installed(package: str, file: str) -> bool:
+    path = Path(file)
+    if file.startswith(_INSTALLED) or not {"site-packages", "dist-packages"}.isdisjoint(path.parts):
+        return True
+    folder = path.parent.parent if path.stem == "__init__" else path.parent
+    return any(folder.glob(f"{package}-*.dist-info"))  # as `pip install --target` leaves it

@@ -2,6 +2,7 @@
 
 import functools
 import linecache
+import operator
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -14,7 +15,7 @@ from madp_gym.engine.native.jit import NO_WRAPPERS
 from madp_gym.engine.rules.translation.inlining import Inliner
 from madp_gym.engine.rules.translation.program import Program
 from madp_gym.engine.rules.translation.substitutes import SUBSTITUTES
-from madp_gym.engine.rules.translation.values import Untranslatable
+from madp_gym.engine.rules.translation.values import Untranslatable, constant
 from madp_gym.engine.rules.translation.writer import Writer
 
 _NOT_THE_USERS = str(Path(__file__).parents[2]), str(Path(numba.__file__).parent)
@@ -70,6 +71,10 @@ def translated(program: Program, root: str, names: Sequence[str]) -> Callable[[A
         argument = writer.assign(
             ir.Arg("argument", 0, place), writer.scope.define("argument", place)
         )
+        # Rules that always fail have no return of their own, from which to tell the result's type.
+        never = writer.call(operator.not_, constant(True))
+        with writer.when(never):
+            writer.add(ir.Return(writer.assign(ir.Expr.cast(never, place)), place))
         try:
             result = Inliner(writer, _helpers(), names).call(program.roots[root], [argument], {})
             result = writer.assign(ir.Expr.cast(writer.variable(result), place))
