@@ -10,6 +10,7 @@ import torch
 from agents import evaluate_policy, exact_policy_value, simulate
 from madp_gym import MaskInObservation
 
+pytestmark = pytest.mark.filterwarnings("error::madp_gym.SlowRulesWarning")
 torch.set_num_threads(1)
 STORAGE = "EnergyStorage-S1"
 SMALLER = {"capacity": 8, "horizon": 10, "max_price": 40}
