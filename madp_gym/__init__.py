@@ -9,6 +9,7 @@ from madp_gym.envs.single import ProblemEnv
 from madp_gym.envs.vector import ProblemVectorEnv
 from madp_gym.envs.wrappers import MaskInObservation, VectorMaskInObservation
 from madp_gym.errors import (
+    CompilerError,
     ConvergenceWarning,
     EndlessEpisodeError,
     ProblemError,
@@ -35,6 +36,7 @@ __all__ = [
     "Axis",
     "AxisMatrix",
     "CheckReport",
+    "CompilerError",
     "ConvergenceWarning",
     "Counterexample",
     "Dynamics",
