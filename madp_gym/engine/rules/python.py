@@ -224,9 +224,9 @@ class PythonRules:
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise RuleError("post_state must yield (probability, state) pairs")
             weight, following = pair
-            if not isinstance(weight, _NUMBERS) or not weight >= LEAST_WEIGHT:
+            if not isinstance(weight, _NUMBERS) or not float(weight) >= LEAST_WEIGHT:
                 raise RuleError(f"a probability is {brief(weight)}; it must be 0 or more")
-            if weight > 0:
+            if float(weight) > 0:
                 total += float(weight)
                 outcomes += self._placed(float(weight), following, reward, False, state)
         if not abs(total - 1) <= PROBABILITY_TOLERANCE:

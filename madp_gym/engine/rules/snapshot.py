@@ -5,6 +5,7 @@ What the rules themselves change, such as a counter, stays shared with the user'
 """
 
 import abc
+import builtins
 import collections
 import contextlib
 import copy
@@ -14,18 +15,25 @@ import sys
 import types
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
-from madp_gym.engine.rules.standins import FrozenModule, Memoised, PartlyLive, forwarding, treatment
+from madp_gym.engine.rules.standins import (
+    CachedProperty,
+    FrozenModule,
+    Memoised,
+    PartlyLive,
+    forwarding,
+    treatment,
+)
 from madp_gym.engine.rules.usage import is_library, usage
 from madp_gym.errors import UnfrozenWarning
 from madp_gym.memory import fits
 
 _ATOMS = frozenset({int, float, bool, complex, bytes, range, type(None), np.float64, np.int64})
 _PLAIN_BASES = {"object", "ABC", "Generic", "Protocol", "SimpleNamespace", "Namespace"}
-_PLAIN_BASES |= {"_AttributeHolder", "UserDict", "UserList", "ChainMap"}
+_PLAIN_BASES |= {"_AttributeHolder", "UserDict", "UserList", "ChainMap", "Problem"}
 # With one of these, a rule may read an attribute that it does not name.
 _REFLECTION = frozenset({"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter"})
 _CONSTRUCTORS = "__init__", "__post_init__", "__new__", "__setstate__", "__setattr__"
@@ -38,12 +46,14 @@ class Snapshot:
     def __init__(self, rules: dict[str, Any]) -> None:
         self._changed: set[str] = set()
         self._assigned: set[str] = set()
+        self._constructed: set[str] = set()  # attributes that some constructor sets
+        self._read: set[str] = set()
         homes = {str(getattr(rule, "__module__", "")) for rule in rules.values() if _is_plain(rule)}
         self._packages = {home.partition(".")[0] for home in homes} - {"madp_gym"}
-        known = -1
-        # What is changed may show only after it has been copied.
-        while known < len(self._changed) + len(self._assigned):
-            known = len(self._changed) + len(self._assigned)
+        # That a thing is changed, or still to be set, may show only after it has been copied.
+        doubts: set[str] = set()
+        self._take(rules)
+        while doubts < (doubts := self._changed | self._assigned | self._constructed & self._read):
             self._take(rules)
         for name in sorted(self._shared & self._read_back):
             self._notices[f"the rules change {name!r}, so it stays shared with your program"] = None
@@ -85,6 +95,11 @@ class Snapshot:
     def _variable(self, value: Any, name: str) -> Any:
         if name in self._changed and not isinstance(value, types.ModuleType):
             self._share(name)
+            return value
+        if isinstance(value, type) and any(
+            _is_atom(vars(value).get(n, ...)) for n in self._assigned
+        ):
+            self._share(*vars(value))  # it counts in an attribute of its own
             return value
         return self._freeze(value, name)
 
@@ -129,7 +144,7 @@ class Snapshot:
             case property():
                 return property(freeze(value.fget), value.fset, value.fdel)
             case functools.cached_property():
-                return _with(value, func=freeze(value.func))
+                return CachedProperty(freeze(value.func), value.attrname)
             case np.vectorize():
                 return _with(value, pyfunc=freeze(value.pyfunc), _ufunc={})
             case types.ModuleType():
@@ -171,7 +186,7 @@ class Snapshot:
             and not hasattr(value, "support")
             and not (choice == "stream" and self._is_simulator)
         ):
-            self._notices[f"{name!r}, a {type(value).__name__}, cannot be frozen"] = None
+            self._notices[f"{name!r}, of type {type(value).__name__}, cannot be frozen"] = None
         return value
 
     def _array(self, array: Any, name: str) -> Any:
@@ -217,10 +232,12 @@ class Snapshot:
                 state |= {name: getattr(value, name) for name in slots if hasattr(value, name)}
             for name, item in state.items():
                 object.__setattr__(copied, name, item)
-        if shared := {
-            name for name in self._assigned if name in state or hasattr(type(value), name)
-        }:
-            self._share(*shared)
+        shared = {name for name in self._assigned if name in state or hasattr(type(value), name)}
+        self._share(*shared)
+        for name in (_set_by_constructors(type(value)) & self._read).difference(dir(value)):
+            self._notices[f"the attribute {name!r} is not set yet"] = None
+            shared.add(name)
+        if shared:
             with contextlib.suppress(TypeError):  # a built-in class cannot be swapped
                 object.__setattr__(copied, "__class__", forwarding(type(copied), value, shared))
             if not isinstance(getattr(type(copied), min(shared), None), property):
@@ -245,6 +262,9 @@ class Snapshot:
             return self._freeze(kind, kind.__name__)
         made = types.MemberDescriptorType, types.GetSetDescriptorType
         members = {k: v for k, v in members.items() if not isinstance(v, made) and k != "_abc_impl"}
+        for name, member in members.items():
+            if isinstance(member, functools.cached_property):
+                members[name] = CachedProperty(member.func, name)
         try:
             copied = self._keep(kind, type(kind)(kind.__name__, bases, members))  # type: ignore[misc]
         except Exception:  # a base may demand arguments of its subclasses
@@ -264,9 +284,14 @@ class Snapshot:
         if not (is_own or is_ours or hasattr(function, "__wrapped__")):
             return function
         used = usage(code)
-        self._names |= used.names | used.texts
+        is_constructor = code.co_name in _CONSTRUCTORS
+        self._names |= used.names - used.assigned_attributes if is_constructor else used.names
+        self._names |= used.texts
         self.has_text |= is_own and bool(used.texts)
-        if is_own and code.co_name not in _CONSTRUCTORS:
+        if is_own and is_constructor:
+            self._constructed |= used.assigned_attributes
+        elif is_own:
+            self._read |= used.names
             self._changed |= used.changed
             self._assigned |= used.assigned_attributes
             self._read_back |= frozenset() if self._is_simulator else used.read_back
@@ -302,7 +327,7 @@ class Snapshot:
     def _scope(self, function: types.FunctionType) -> dict[str, Any]:
         """The globals for a function's copy, still to be filled unless they are the live ones."""
         used, live, title = usage(function.__code__), function.__globals__, function.__name__
-        late = [n for n in used.globals if n not in live and n not in function.__builtins__]
+        late = [n for n in used.globals if n not in live and n not in vars(builtins)]
         late = [name for name in late if name not in used.assigned_globals]
         for name in late:
             self._notices[f"{title} reads {name!r}, which is not defined yet"] = None
@@ -321,11 +346,16 @@ class Snapshot:
             return live
         scope = PartlyLive(live) if late or self._changed.intersection(used.globals) else {}
         scope.update({key: live[key] for key in ("__name__", "__package__") if key in live})
-        scope["__builtins__"] = function.__builtins__
+        scope["__builtins__"] = vars(builtins)
         return scope
 
 
-def _is_plain(value: object) -> bool:
+def _set_by_constructors(kind: type) -> set[str]:
+    found = (vars(base).get(name) for base in kind.__mro__ for name in _CONSTRUCTORS[:2])
+    return {name for f in found if _is_plain(f) for name in usage(f.__code__).assigned_attributes}
+
+
+def _is_plain(value: object) -> TypeGuard[types.FunctionType]:
     return isinstance(value, types.FunctionType)
 
 

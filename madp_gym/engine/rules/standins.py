@@ -72,6 +72,17 @@ class Memoised:
         return {"_options": self._options, "__wrapped__": self.__wrapped__}
 
 
+class CachedProperty(functools.cached_property[Any]):
+    """Python's own holds a lock, so a class with one cannot be pickled by value."""
+
+    def __init__(self, function: Any, name: str | None) -> None:
+        super().__init__(function)
+        self.attrname = name
+
+    def __reduce__(self) -> Any:
+        return CachedProperty, (self.func, self.attrname)
+
+
 class PartlyLive(dict[str, Any]):
     """A function's frozen globals, with the live ones behind them."""
 

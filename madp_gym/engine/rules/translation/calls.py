@@ -33,7 +33,8 @@ Consumer = Callable[[Value], object]
 
 _TO_INTEGER = int, round, math.floor, math.ceil, math.trunc
 _SETTLED = *_TO_INTEGER, float, abs, len, range, slice, min, max, str
-_ON_ARRAYS = {np.array, np.asarray, np.dot, np.sum, np.prod, np.mean, np.std, np.min, np.max}
+_ON_ARRAYS: set[Any] = {np.array, np.asarray, np.dot, np.sum, np.prod, np.mean, np.std}
+_ON_ARRAYS |= {np.min, np.max}
 _ON_ARRAYS |= {np.argmin, np.argmax, np.minimum, np.maximum, np.abs, np.cumsum, np.sort}
 _DTYPES = {float: np.float64, int: np.int64, bool: np.bool_}
 _BINARY = {function: function for function in arithmetic.ARITHMETIC} | {pow: operator.pow}

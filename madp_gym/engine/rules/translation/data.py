@@ -60,6 +60,7 @@ class LookupType(types.Type):
 
 
 LABEL = LabelType("text")
+TUPLES = types.Tuple, types.UniTuple, types.NamedTuple, types.NamedUniTuple
 
 
 @register_model(LabelType)

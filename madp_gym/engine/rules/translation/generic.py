@@ -9,7 +9,7 @@ from numba.extending import overload
 
 from madp_gym.engine.native.jit import on_values
 from madp_gym.engine.rules.translation.arithmetic import delegated
-from madp_gym.engine.rules.translation.data import LABEL
+from madp_gym.engine.rules.translation.data import LABEL, TUPLES
 from madp_gym.engine.rules.translation.markers import as_tuple
 
 
@@ -19,7 +19,7 @@ def _same(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def _labels(kind: Any) -> list[bool]:
-    if isinstance(kind, types.BaseTuple):
+    if isinstance(kind, TUPLES):
         return [flag for part in kind.types for flag in _labels(part)]
     return [kind == LABEL]
 
@@ -35,7 +35,7 @@ def comparison(operation: Any) -> Any:
 
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             def equal(kinds: Any, pair: Any) -> Any:
-                if not isinstance(kinds[0], types.BaseTuple):
+                if not isinstance(kinds[0], TUPLES):
                     if kinds[0] == LABEL:
                         return builder.icmp_signed("==", *pair)
                     return context.generic_compare(builder, operator.eq, kinds, pair)
@@ -53,7 +53,7 @@ def comparison(operation: Any) -> Any:
 @on_values
 def contains(typing: Any, container: Any, wanted: Any) -> Any:
     """`in`, refusing to search labels by numba's own idea of equality."""
-    parts = container.types if isinstance(container, types.BaseTuple) else []
+    parts = container.types if isinstance(container, TUPLES) else []
     element = getattr(container, "dtype", None)
     if any(flag for kind in (*parts, element) for flag in _labels(kind)):
         return None
@@ -114,7 +114,7 @@ def frozen(typing: Any, values: Any) -> Any:
     """`tuple(values)` for a length that is not known: a list, since arrays add item by item."""
     if isinstance(values, types.Array | types.List):
         return delegated(typing, list, values)
-    return (values(values), _same) if isinstance(values, types.BaseTuple) else None
+    return (values(values), _same) if isinstance(values, TUPLES) else None
 
 
 @overload(as_tuple, jit_options={"forceinline": True}, strict=False)

@@ -17,7 +17,7 @@ from numba.extending import overload, overload_method
 from numba.np.arrayobj import populate_array
 
 from madp_gym.engine.native.jit import inlined, intrinsic
-from madp_gym.engine.rules.translation.data import LABEL, SMALL, Layout, LookupType
+from madp_gym.engine.rules.translation.data import LABEL, SMALL, TUPLES, Layout, LookupType
 
 _WORD, _DOUBLE, _BYTES = ir.IntType(64), ir.DoubleType(), ir.IntType(8).as_pointer()
 _INLINE: dict[str, Any] = {"jit_options": {"forceinline": True}, "strict": False}
@@ -82,7 +82,7 @@ def _read(context: Any, builder: Any, layout: Layout, block: Any, offset: Any) -
     if not isinstance(kind, types.Array | types.BaseTuple):
         return _unchanging(builder, block, offset)
     contents = _unchanging(builder, block, offset, _BYTES)
-    if isinstance(kind, types.BaseTuple):
+    if isinstance(kind, TUPLES):
         parts = [_read(context, builder, p, contents, _WORD(k)) for k, p in enumerate(layout.parts)]
         return context.make_tuple(builder, kind, parts)
     element = context.get_data_type(kind.dtype)
@@ -161,7 +161,7 @@ def _header(typing: Any, lookup: Any) -> Any:
 
 
 def _form(key: Any) -> str:
-    if isinstance(key, types.BaseTuple):
+    if isinstance(key, TUPLES):
         return f"({''.join(map(_form, key.types))})"
     is_number = isinstance(key, types.Integer | types.Float | types.Boolean)
     return "t" if key == LABEL else "n" if is_number else "?"
@@ -173,7 +173,7 @@ def _key_words(typing: Any, key: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def words(kind: Any, value: Any) -> list[Any]:
-            if isinstance(kind, types.BaseTuple):
+            if isinstance(kind, TUPLES):
                 parts = zip(
                     kind.types, cgutils.unpack_tuple(builder, value, len(kind)), strict=True
                 )

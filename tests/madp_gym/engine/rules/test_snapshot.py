@@ -59,6 +59,11 @@ PRICES = {
         "f(2)",
         "P = 2.0",
     ),
+    "cached property": (
+        "X = 1.0\nclass C:\n @functools.cached_property\n def x(self): return X\nP = C()",
+        "P.x",
+        "X = 2.0",
+    ),
     "frame": ("import pandas\nP = pandas.Series([1.0])", "P[0]", "P[0] = 2.0"),
     "module": ("import own_parameters as P\nP.x = 1.0", "P.x", "P.x = 2.0"),
 }
@@ -95,6 +100,7 @@ COUNTERS = {
     "list": ("seen = []", "seen.append(s)", "len(seen)"),
     "dict": ("n = collections.Counter()", "n['calls'] += 1", "n['calls']"),
     "attribute": ("class C: pass\nc = C(); c.n = 0", "c.n += 1", "c.n"),
+    "class": ("class C: n = 0", "C.n += 1", "C.n"),
     "namespace": ("c = types.SimpleNamespace(n=0)", "c.n += 1", "c.n"),
 }
 
@@ -122,7 +128,7 @@ def test_a_simulator_keeps_its_streams():
 
 def test_what_cannot_be_frozen_is_named():
     rng, memo = np.random.default_rng(0), {}
-    with pytest.warns(UnfrozenWarning, match="'rng', a Generator"):
+    with pytest.warns(UnfrozenWarning, match="'rng', of type Generator"):
         problem_with(reward=lambda t, s, a: rng.random())
 
     def remembering(t, s, a):
@@ -207,3 +213,19 @@ def test_rusts_bus_engine_is_right_when_written_with_names():
     )
     assert (solution.policy_table(0) == 0).sum() == 53
     assert solution.value(0, [0]) == pytest.approx(-110298.94, abs=0.01)
+
+
+def test_a_problems_own_methods_are_frozen_and_late_attributes_named():
+    class Shop(Problem):
+        def __init__(self):
+            self.price = 1.0
+            super().__init__([Axis("s", range(3))], horizon=1, actions=1, reward=self.earned)
+            self.fee = 0.25
+
+        def earned(self, t, s, a):
+            return self.price - self.fee
+
+    with pytest.warns(UnfrozenWarning, match="'fee' is not set yet"):
+        shop = Shop()
+    shop.price = 2.0
+    assert shop.reward(0, [0], 0) == 0.75
