@@ -17,6 +17,8 @@ _REDUCTION = 1e-6
 _FIRST_PRODUCTS, _MOST_PRODUCTS = 200, 6400
 # Besides its entries, a product in a Krylov solver costs this much for each state.
 _STATE_WORK = 10
+# Before giving up, factoring may take this many times the work done so far.
+_LAST_RESORT = 30
 _MOST_REFINEMENTS = 8
 _DIVERGED = 1e100
 _NEARLY_ONE = 1 - 1e-9
@@ -115,8 +117,8 @@ class Equations:
         while products <= _MOST_PRODUCTS and largest(residual) > _REDUCTION:
             if factoring := self._factoring:
                 self._work_done += products * (self._sparse.nnz + _STATE_WORK * self._size)
-                is_last = products == _MOST_PRODUCTS and factoring.work < np.inf
-                if factoring.work <= self._work_done or is_last:
+                allowance = _LAST_RESORT if products == _MOST_PRODUCTS else 1
+                if factoring.work <= allowance * self._work_done:
                     self._solver = factoring.solver()
                     return self._solver(right, transposed)
             x += self._krylov(residual, products, transposed)

@@ -40,7 +40,8 @@ class Factoring:
         """`components` labels the strongly connected sets, in an order that no entry crosses."""
         self._matrix, size = matrix.tocoo(), matrix.shape[0]
         self._order, widths = _banded_order(self._matrix, components)
-        self._is_narrow = widths.mean() <= _NARROW
+        between = _fill_between(self._matrix, components)
+        self._is_narrow = widths.sum() + between <= _NARROW * size
         if not self._is_narrow and components.any():
             widths = _banded_order(self._matrix, np.zeros_like(components))[1]
         self.work = float((widths**2).sum()) / _SPARSE_SPEED
@@ -91,5 +92,10 @@ def _banded_order(matrix: Any, components: Ints) -> tuple[Ints, Floats]:
     places, firsts = np.argsort(order), np.arange(size)
     rows, columns = places[rows], places[columns]
     np.minimum.at(firsts, np.maximum(rows, columns), np.minimum(rows, columns))
-    n_hubs = (is_hub & (np.bincount(components)[components] > 1)).sum()
-    return order, (np.arange(size) - firsts + n_hubs).astype(np.float64)
+    return order, (np.arange(size) - firsts + is_hub.sum()).astype(np.float64)
+
+
+def _fill_between(matrix: Any, components: Ints) -> int:
+    """A row that enters another component may fill in all across that one."""
+    sources, targets = components[matrix.row], components[matrix.col]
+    return int((np.bincount(components) - 1)[targets[sources != targets]].sum())

@@ -28,7 +28,7 @@ from madp_gym.engine.rules.ruleset import TIE
 MOST_UNDISCOUNTED_SWEEPS = 500
 # Where rounding keeps the tolerance out of reach, this share of the values' size is enough.
 ENOUGH_DIGITS = 1e-6
-_MOST_STEPPING_ROUNDS = 50
+_EARLY_ROUNDS, _MOST_STEPPING_ROUNDS = 4, 50
 _MOST_VISITS = 4
 _LEAST_SCALE, _LEAST_SHARE = 1e-8, 1e-12
 
@@ -151,7 +151,9 @@ class Search(abc.ABC):
             size, steps = largest(excess), steps + 1
             if steps % PATIENCE == 0:
                 if size > checked / 2:
-                    return added, level, Stage.SOLVING
+                    # The first policies are often far slower to mix than the good ones.
+                    is_early = progress.rounds < _EARLY_ROUNDS
+                    return added, level, Stage.STEPPING if is_early else Stage.SOLVING
                 checked = size
         is_slow = progress.rounds >= _MOST_STEPPING_ROUNDS
         return added, level, Stage.SOLVING if is_slow else Stage.STEPPING
