@@ -198,7 +198,9 @@ class Grid:
 
     def _paired(self, values: Any, named: dict[str, Any]) -> list[tuple[Axis, Any]]:
         only: Any = values[0] if len(values) == 1 else None
-        if isinstance(only, Mapping):
+        if isinstance(only, tuple) and len(only) > 1 == self.ndim and not self.axes[0].is_numeric:
+            values = (str(only),)  # a table's state that was named by a tuple
+        elif isinstance(only, Mapping):
             values, named = (), dict(only)
         elif isinstance(only, tuple | list) or np.ndim(only):
             values = tuple(only)
