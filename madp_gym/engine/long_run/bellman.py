@@ -57,7 +57,7 @@ class Bellman:
 
     def best_avoiding(self, states: Bools) -> tuple[Floats, Any]:
         """`best` where a step into these states costs `HUGE`, and nothing else follows."""
-        penalties, grid = -HUGE * states, self.dynamics.grid
+        penalties, grid = np.where(states, -HUGE, 0.0), self.dynamics.grid
         if not self.dynamics.noise.has_stencils:
             return self.best(penalties)
         # A stencil's rounding would show as a chance of going where it cannot.

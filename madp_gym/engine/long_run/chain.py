@@ -49,9 +49,10 @@ class Chain:
 
     def __init__(self, bellman: Bellman, policy: Any, like: "Chain | None" = None) -> None:
         """The rows of `dense` are taken over from `like` where the two policies agree."""
-        self._known = (like.policy, like.dense) if like and "dense" in vars(like) else None
-        self.bellman, self.policy, self.size = bellman, policy, bellman.size
+        self.bellman, self.size = bellman, bellman.size
+        self.policy: Any = policy
         self._dynamics = bellman.dynamics
+        self._known = (like.policy, like.dense) if like and "dense" in vars(like) else None
 
     @functools.cached_property
     def rewards(self) -> Floats:

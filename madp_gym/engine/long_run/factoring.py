@@ -69,7 +69,7 @@ class Factoring:
 
 
 def _solve_in_order(
-    factors: Any, order: Ints, places: Ints, right: Floats, transposed: bool
+    factors: Any, order: Ints, places: Any, right: Floats, transposed: bool
 ) -> Floats:
     return factors.solve(right[order], "N" if transposed else "T")[places]
 

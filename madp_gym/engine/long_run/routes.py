@@ -15,7 +15,7 @@ def lead_out(bellman: Bellman, states: Bools, policy: Any) -> tuple[Bools, Any]:
     """The states that no policy leaves or ends from, and `policy` changed to leave the others."""
     inside, policy = states.copy(), policy.copy()
     while inside.any():
-        values, actions = bellman.best(-HUGE * inside)
+        values, actions = bellman.best(np.where(inside, -HUGE, 0.0))
         chances = (1 + values / HUGE) * inside
         leaving = chances > max(bellman.least_chance, _UNLIKELY * chances.max())
         if not leaving.any():

@@ -62,7 +62,7 @@ class TableSweep:
             q = block.multiply(futures).reshape(block.rewards.shape)
             q += block.rewards if follow else block.candidate_rewards
             if follow:
-                values[block.states] = q[policy[block.states], np.arange(q.shape[1])]
+                values[block.states] = q[policy[block.states], np.arange(len(q[0]))]
             else:
                 _choose(q, values[block.states], policy[block.states])
 
@@ -129,7 +129,7 @@ def _product(
     """Multiplication by a matrix, in the layout that is fastest for it. Rows never fall."""
     if _DENSE_SHARE * shape[0] * shape[1] < len(weights):
         dense = np.bincount(rows * shape[1] + columns, weights, shape[0] * shape[1]).reshape(shape)
-        return functools.partial(_dense_product, dense)
+        return functools.partial(_dense_product, dense.astype(np.float64, copy=False))
     index = np.int32 if max(*shape, len(weights)) < 2**31 else np.int64
     rows, columns = rows.astype(index), columns.astype(index)
     if may_sort and _is_scattered(columns):
