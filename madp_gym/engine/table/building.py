@@ -148,7 +148,7 @@ class _Builder:
 
     def _marks(self, positions: Any, shape: tuple[int, ...]) -> Any:
         marks = np.zeros(shape, bool)
-        marks.flat[positions] = True
+        marks.flat[np.asarray(positions)] = True
         return marks
 
     def _finished(self) -> Table:
