@@ -2,13 +2,18 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from madp_gym.arguments import whole
 from madp_gym.arraytypes import Floats
 from madp_gym.engine.backend import Definition, Sweep
+
+
+@runtime_checkable
+class _HoldsRows(Protocol):
+    def rows(self, policy: Any) -> Any: ...
 
 
 class Sweeper:
@@ -28,6 +33,16 @@ class Sweeper:
         t = self._checked(t, following, values, policy)
         whole("an action of the policy", policy.max(), 0, self._definition.rules.n_actions - 1)
         self._sweep.run(t, following, values, policy, True)
+
+    def rows(self, policy: Any) -> Any:
+        """The policy's sparse matrix, if the sweep holds its rows and no noise follows; or None."""
+        if any(self._definition.noise.noises) or not isinstance(self._sweep, _HoldsRows):
+            return None
+        rules = self._definition.rules
+        whole("an action of the policy", policy.max(), 0, rules.n_actions - 1)
+        if policy.shape != (rules.grid.size,) or policy.dtype.kind != "u":
+            raise ValueError(f"policy must be a flat array of {rules.grid.size:,} unsigned actions")
+        return self._sweep.rows(np.ascontiguousarray(policy))
 
     @functools.cached_property
     def _sweep(self) -> Sweep:

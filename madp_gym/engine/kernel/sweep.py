@@ -12,6 +12,7 @@ from madp_gym.engine.backend import Definition
 from madp_gym.engine.kernel.batches import ask
 from madp_gym.engine.kernel.model import Model
 from madp_gym.engine.kernel.passes import Passes
+from madp_gym.engine.kernel.policy_rows import policy_rows
 from madp_gym.engine.native.jit import callback, inner, kernel
 from madp_gym.engine.native.pointers import at, call, floats_at
 from madp_gym.engine.rules.query import CANDIDATES, DECIDE, MASK, TILE, Span, beats, span_at
@@ -23,7 +24,10 @@ _TASK_STATES = 2**19
 
 
 class KernelSweep:
-    """The Bellman operator on flat tables. `engine(follow)` is the address of the rules' loop."""
+    """The Bellman operator on flat tables. `engine(follow)` is the address of the rules' loop.
+
+    `data` is the address of the merged outcomes that the loop reads, or 0.
+    """
 
     def __init__(
         self,
@@ -56,6 +60,9 @@ class KernelSweep:
             addresses[choice == noise] = source.ctypes.data
             used += source is not following
         return addresses
+
+    def rows(self, policy: Any) -> Any:
+        return policy_rows(self._data, policy) if self._data else None
 
     def _span(self, model: Model) -> Span:
         """The calling thread's. Making one takes as long as backing up thousands of states."""

@@ -55,6 +55,10 @@ class Bellman:
         means *= 1 / (HUGE * self.discount)
         return means
 
+    def rows(self, policy: Any) -> Any:
+        """The policy's matrix where it costs only about one sweep, and otherwise None."""
+        return self._sweeper.rows(policy)
+
     def best_avoiding(self, states: Bools) -> tuple[Floats, Any]:
         """`best` where a step into these states costs `HUGE`, and nothing else follows."""
         penalties, grid = np.where(states, -HUGE, 0.0), self.dynamics.grid

@@ -62,7 +62,13 @@ class Chain:
         """E table[next state], which is 0 after an end."""
         if (self._dynamics.table or "entries" in vars(self)) and self.is_quick_by_matrix:
             return self.matrix @ table
+        if self._held_rows is not None:
+            return self._held_rows @ table
         return self.bellman.expect(table, self.policy)
+
+    @functools.cached_property
+    def _held_rows(self) -> Any:
+        return self.bellman.rows(self.policy)
 
     @property
     def is_quick_by_matrix(self) -> bool:

@@ -276,7 +276,7 @@ def test_compiled_rules_agree_with_their_table(monkeypatch):
         return x, -1.0 - 2.0 * push, x == 299
 
     def made(**options):
-        event = {-1: 0.5, 0: 0.25, 1: 0.25}
+        event = {-2: 0.125, -1: 0.375, 0: 0.125, 1: 0.375}
         axes = [Axis("x", range(300))]
         return Problem(axes, horizon=None, actions=2, step=step, event=event, **options)
 
@@ -285,7 +285,13 @@ def test_compiled_rules_agree_with_their_table(monkeypatch):
     for criterion, values in zip(CRITERIA[::2], expected, strict=True):
         problem = made(**criterion)
         assert problem.dynamics.table is None and Bellman(problem.dynamics).can_end
-        assert solve(problem).value_table() == pytest.approx(values, abs=1e-8)
+        assert solve(problem).value_table() == pytest.approx(values, abs=1e-7)
+    policy, states = np.arange(300).astype(np.uint8) % 2, np.arange(300)[:, None]
+    held, (_, rows) = (
+        Bellman(problem.dynamics).rows(policy),
+        problem.dynamics.matrix(0, states, policy),
+    )
+    assert np.array_equal(held.toarray(), rows.toarray())
 
 
 @both
