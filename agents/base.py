@@ -59,8 +59,6 @@ class Agent(abc.ABC):
     _classes: ClassVar[_Classes] = _Classes()
     # Whether it acts by exact backups of its own state values, as a bound needs.
     backs_up_exactly = False
-    # Whether its values are the optimal ones, and no estimates.
-    is_exact = False
     # The values of `problem.criterion` that it takes.
     criteria: ClassVar[tuple[str, ...]] = tuple(_CRITERIA)
 
@@ -92,6 +90,11 @@ class Agent(abc.ABC):
     @abc.abstractmethod
     def num_timesteps(self) -> int:
         """The observations of a value so far."""
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether its values are the optimal ones, and no estimates."""
+        return False
 
     @property
     def timesteps_used(self) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.optimize import linprog
 
-from madp_gym.engine.table.layout import Table
+from madp_gym.engine.listing import Table
 from madp_gym.problem.grid import anonymous_grid
 from madp_gym.sources.listed import TableProblem
 

@@ -14,7 +14,7 @@ from madp_gym.engine.dynamics import Values
 from madp_gym.engine.sweeper import Sweeper
 from madp_gym.memory import aligned_floats, fits, require_memory
 
-NO_TABLE = "FittedMonotoneADP needs no table: madp train ID --agent fitted"
+NO_TABLE = "AutoADP needs no table: madp train ID --agent auto"
 
 
 def no_table_advice(problem: Problem) -> str:

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from madp_gym.arraytypes import Bools, Floats, Ints
+from madp_gym.engine.listing import Table
 from madp_gym.engine.noise.schedule import NoiseSchedule
 from madp_gym.engine.rules.ruleset import Rules
-from madp_gym.engine.table.layout import Table
 
 
 class Starts(NamedTuple):

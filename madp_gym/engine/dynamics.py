@@ -12,12 +12,12 @@ from madp_gym.arguments import floats, whole, wholes
 from madp_gym.arraytypes import Bools, Floats, Ints
 from madp_gym.engine.backend import Backend, Definition, Outcomes, Step, Sweep
 from madp_gym.engine.keys import uniforms
+from madp_gym.engine.listing import Table
 from madp_gym.engine.noise import batches
 from madp_gym.engine.rules.python import PythonRules
 from madp_gym.engine.rules.ruleset import TIE
 from madp_gym.engine.strategy import choose_backend, choose_for_sweeps, new_handle, small_table
 from madp_gym.engine.sweeper import Sweeper
-from madp_gym.engine.table.layout import Table
 from madp_gym.engine.threads import in_parallel
 from madp_gym.memory import aligned_floats, require_memory
 

@@ -3,7 +3,7 @@
 import dis
 import types
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
 
 class PeriodRead(BaseException):
@@ -11,31 +11,46 @@ class PeriodRead(BaseException):
 
 
 class AnyPeriod:
-    """Stands in for t. It can be passed on, and any other use of it is noticed."""
+    """Stands in for t. It can be passed on, and any other use of it is noticed.
 
-    def __init__(self, on_read: Callable[[], None] = lambda: None) -> None:
-        object.__setattr__(self, "on_read", on_read)
+    A rule may keep it in a log, so after its `with` block it acts as 0.
+    """
+
+    def __init__(self, on_read: Callable[[], None]) -> None:
+        self.on_read: Callable[[], None] | None = on_read
+
+    def __enter__(self) -> Any:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.on_read = None
 
 
-def _notice(period: AnyPeriod, *arguments: Any) -> NoReturn:
-    object.__getattribute__(period, "on_read")()
-    raise PeriodRead
+def _noticing(name: str) -> Callable[..., Any]:
+    def method(period: AnyPeriod, *arguments: Any) -> Any:
+        on_read = object.__getattribute__(period, "on_read")
+        if on_read is None:
+            return getattr(0, name)(*arguments)
+        on_read()
+        raise PeriodRead
+
+    return method
 
 
 _BINARY = "add sub mul truediv floordiv mod divmod pow lshift rshift and or xor"
 _OTHERS = "lt le gt ge eq ne hash bool int float index neg pos abs invert round trunc floor ceil"
 _TEXT = "repr str format getattribute"
 for _name in f"{_BINARY} {_OTHERS} {_TEXT} r{_BINARY.replace(' ', ' r')}".split():
-    setattr(AnyPeriod, f"__{_name}__", _notice)
+    setattr(AnyPeriod, f"__{_name}__", _noticing(f"__{_name}__"))
 
 
 def for_each_period(periods: int, ask: Callable[[int], Any]) -> list[Any]:
     """`ask(t)` for every period, or one answer for all if it never reads t."""
     if periods > 1:
         reads: list[None] = []
-        stand_in: Any = AnyPeriod(lambda: reads.append(None))
         try:
-            answer = ask(stand_in)
+            with AnyPeriod(lambda: reads.append(None)) as stand_in:
+                answer = ask(stand_in)
             if not reads:
                 return [answer]
         except (PeriodRead, Exception):

@@ -7,9 +7,9 @@ import dataclasses
 from typing import TYPE_CHECKING
 
 from madp_gym.engine.backend import Backend, Definition
+from madp_gym.engine.listing import Table
 from madp_gym.engine.table.backend import TableBackend
 from madp_gym.engine.table.building import tabulate
-from madp_gym.engine.table.layout import Table
 
 if TYPE_CHECKING:
     from madp_gym.engine.kernel.handle import Handle

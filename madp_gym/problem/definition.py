@@ -14,11 +14,11 @@ from madp_gym.arguments import check_signature, flag, positive, whole
 from madp_gym.engine.backend import Definition
 from madp_gym.engine.dynamics import Dynamics
 from madp_gym.engine.events import MOST_EVENTS
+from madp_gym.engine.listing import Table
 from madp_gym.engine.matrices import whole_matrix
 from madp_gym.engine.rules.names import knowing_names
 from madp_gym.engine.rules.ruleset import Rules
 from madp_gym.engine.rules.snapshot import Snapshot
-from madp_gym.engine.table.layout import Table
 from madp_gym.errors import TooLargeError
 from madp_gym.problem.actions import Actions
 from madp_gym.problem.events import is_rule, read_events, read_noise

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from madp_gym.arguments import PROBABILITY_TOLERANCE, distribution, flag, floats, whole, wholes
 from madp_gym.arraytypes import Floats, Ints
-from madp_gym.engine.table.layout import Table
+from madp_gym.engine.listing import Table
 from madp_gym.errors import ProblemError
 from madp_gym.problem import Problem
 from madp_gym.problem.grid import Grid, State, anonymous_grid

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from madp_gym.arraytypes import Bools, Floats, Ints
-from madp_gym.engine.table.layout import Table
+from madp_gym.engine.listing import Table
 from madp_gym.memory import require_memory
 from madp_gym.problem import Problem
 from madp_gym.problem.grid import Grid

@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from madp_gym.arguments import PROBABILITY_TOLERANCE, brief, distribution, number
-from madp_gym.engine.table.layout import Table
+from madp_gym.engine.listing import Table
 from madp_gym.errors import ProblemError
 from madp_gym.problem import Problem
 from madp_gym.problem.grid import Axis, Grid

@@ -11,7 +11,7 @@ import numpy as np
 
 from madp_gym.arguments import brief
 from madp_gym.arraytypes import Floats
-from madp_gym.engine.table.layout import Table
+from madp_gym.engine.listing import Table
 from madp_gym.sources.toy_keys import Keys
 
 _STEPS, _EPISODE_STEPS = 3000, 200

@@ -19,6 +19,7 @@ from madp_gym.engine.kernel.packed import PackedNoise
 from madp_gym.engine.kernel.passes import Passes
 from madp_gym.engine.kernel.support import Support
 from madp_gym.engine.kernel.sweep import KernelSweep, sweep_by_queries
+from madp_gym.engine.listing import Table
 from madp_gym.engine.noise.chain import chains
 from madp_gym.engine.rules import tabular
 from madp_gym.engine.rules.callback import PythonEngine
@@ -27,7 +28,6 @@ from madp_gym.engine.rules.interpreted import Interpreter
 from madp_gym.engine.rules.query import Query
 from madp_gym.engine.rules.spot_check import Comparison, compare
 from madp_gym.engine.rules.translation.values import Untranslatable
-from madp_gym.engine.table.layout import Table
 from madp_gym.engine.threads import in_timed_chunks
 from madp_gym.errors import SlowRulesWarning
 from madp_gym.memory import require_memory

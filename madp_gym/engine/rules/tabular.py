@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from madp_gym.arraytypes import Bytes, Floats, Ints
+from madp_gym.engine.listing import Table
 from madp_gym.engine.native.jit import callback, inner
 from madp_gym.engine.native.random import drawn, uniform
 from madp_gym.engine.native.structs import Struct, caster
 from madp_gym.engine.rules.query import DECIDE, REPAIR, SIMULATE, TERMINAL, Query, query_at
-from madp_gym.engine.table.layout import Table
 
 
 class PackedTable(Struct):

@@ -8,10 +8,10 @@ import numpy as np
 from madp_gym.arraytypes import Bools, Floats, Ints
 from madp_gym.engine.backend import Definition, Outcomes, Step
 from madp_gym.engine.keys import uniforms
+from madp_gym.engine.listing import Table
 from madp_gym.engine.noise import batches
 from madp_gym.engine.noise.averaging import Averager
 from madp_gym.engine.rules.python import PythonRules
-from madp_gym.engine.table.layout import Table
 from madp_gym.engine.table.sweep import TableSweep
 from madp_gym.errors import ProblemError
 

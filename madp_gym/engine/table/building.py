@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from madp_gym.engine.listing import Table
 from madp_gym.engine.periods import AnyPeriod, PeriodRead
 from madp_gym.engine.rules.python import Outcome, PythonRules, State
 from madp_gym.engine.rules.ruleset import Rules
-from madp_gym.engine.table.layout import Table
 from madp_gym.errors import ProblemError
 from madp_gym.memory import fits
 
@@ -33,7 +33,12 @@ def tabulate(rules: Rules, periods: int, limit: float, timed_limit: float) -> Ta
         if periods == 1:
             return _Builder(rules, [0], limit).table()
         try:
-            return _Builder(rules, None, limit).table()
+            reads: list[None] = []
+            with AnyPeriod(lambda: reads.append(None)) as stand_in:
+                table = _Builder(rules, [stand_in], limit).table()
+            if reads:  # a rule caught the signal
+                raise PeriodRead
+            return table
         except PeriodRead:
             return _Builder(rules, range(periods), timed_limit).table()
     except _TooMuch:
@@ -42,8 +47,7 @@ def tabulate(rules: Rules, periods: int, limit: float, timed_limit: float) -> Ta
 
 class _Builder:
     def __init__(self, rules: Rules, periods: Any, limit: float) -> None:
-        self._rules, self._limit, self._has_read_period = rules, limit, False
-        self._periods = periods or [AnyPeriod(self._note_read)]
+        self._rules, self._periods, self._limit = rules, periods, limit
         self._shape = len(self._periods), rules.grid.size, rules.n_actions
         least = _INFEASIBLE_WORK if rules.feasible else _DECISION_WORK + 1
         others = least * (rules.n_actions - 1)  # at least one action is feasible
@@ -66,14 +70,9 @@ class _Builder:
         work, n_places = 0.0, self._shape[0] * self._shape[1]
         for place, (t, state) in enumerate(itertools.product(self._periods, self._states)):
             work += self._add_state(place, t, state)
-            if self._has_read_period:  # a rule caught the signal
-                raise PeriodRead
             if work > _TRIAL * self._limit and not place % 64:
                 self._check_size(work * n_places / (place + 1))
         return self._finished()
-
-    def _note_read(self) -> None:
-        self._has_read_period = True
 
     def _check_size(self, work: float) -> None:
         if work > self._limit:

@@ -9,10 +9,10 @@ import scipy.sparse
 
 from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.backend import Definition
+from madp_gym.engine.listing import Table
 from madp_gym.engine.noise.averaging import Averager
 from madp_gym.engine.noise.batches import runs
 from madp_gym.engine.rules.ruleset import TIE
-from madp_gym.engine.table.layout import Table
 from madp_gym.engine.threads import in_parallel
 from madp_gym.errors import ProblemError
 

@@ -72,7 +72,7 @@ def test_users_files_work_in_every_command(madp, root):
         ("solve OptimalStopping-R3 --set horzon=1", "Did you mean 'horizon'"),
         ("solve OptimalStopping-R7 --set horizon=1e9", "PB of memory"),
         ("solve OptimalStopping-R3 --out .", "is a folder"),
-        ("solve OptimalStopping-R12", "madp train OptimalStopping-R12 --agent fitted"),
+        ("solve OptimalStopping-R12", "madp train OptimalStopping-R12 --agent auto"),
         ("train OptimalStopping-R3 --agent ppo", "unknown agent"),
         ("train OptimalStopping-R3 --param eps=1", "Did you mean 'epsilon'"),
         ("train OptimalStopping-R3 --iterations -5", "--iterations must be"),

@@ -169,6 +169,14 @@ print("numba" in sys.modules)
     assert python("-c", program).strip() == "a" * 15 + "b" * 105 + "False"
 
 
+def test_a_period_that_a_rule_only_logs_reads_as_zero():
+    seen = []
+    agents.solve(
+        Problem([Axis("x", [0])], horizon=3, actions=1, reward=lambda t, s, a: seen.append(t) or 0)
+    )
+    assert set(seen) == {0} and str(seen) == "[0]"
+
+
 @pytest.mark.parametrize(
     "reward",
     [
