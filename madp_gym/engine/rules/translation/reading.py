@@ -68,7 +68,7 @@ def _unchanging(builder: Any, pointer: Any, offset: Any, kind: Any = _WORD) -> A
 
 def _read(context: Any, builder: Any, layout: Layout, block: Any, offset: Any) -> Any:
     """The value whose word is at `offset` in a block."""
-    kind = layout.type
+    kind: Any = layout.type
     if kind == types.none:
         return context.get_dummy_value()
     if isinstance(kind, types.Float):
@@ -79,7 +79,7 @@ def _read(context: Any, builder: Any, layout: Layout, block: Any, offset: Any) -
         if layout.is_small:
             word.set_metadata("range", builder.module.add_metadata([_WORD(-SMALL), _WORD(SMALL)]))
         return context.cast(builder, word, types.int64, kind)
-    if not isinstance(kind, types.Array | types.BaseTuple):
+    if not isinstance(kind, (types.Array, *TUPLES)):
         return _unchanging(builder, block, offset)
     contents = _unchanging(builder, block, offset, _BYTES)
     if isinstance(kind, TUPLES):
