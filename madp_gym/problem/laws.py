@@ -122,19 +122,21 @@ def _edges(law: Any, nodes: int) -> Floats:
     """Where the cells of a continuous law meet, as normal scores.
 
     They are cut as a normal law is best quantised: narrower in probability toward the ends. Then,
-    if there are few enough, each multiple of 1/2 takes the place of the nearest edge, so that a
-    model that rounds the event gets exact probabilities.
+    if there are few enough, each multiple of 0.01, 0.05 or 0.5 takes the place of the nearest edge,
+    so that a model that rounds the event, or compares it with such a number, is exact.
     """
     from scipy.special import ndtri
 
     lower, upper, _ = _methods(law)
     edges = np.clip(3**0.5 * ndtri(np.linspace(0, 1, nodes // 2 + 1)), -_FARTHEST, _FARTHEST)
-    first, last = np.ceil(2 * lower(_ROUNDED_TAIL)), np.floor(2 * upper(_ROUNDED_TAIL))
+    low, high = lower(_ROUNDED_TAIL), upper(_ROUNDED_TAIL)
+    parts = next((n for n in (100, 20) if n * (high - low) < nodes / 2), 2)
+    first, last = np.ceil(parts * low), np.floor(parts * high)
     if not 0 <= last - first < nodes or len(edges) < 3:
         return edges
-    halves = ndtri(law.cdf(np.arange(first, last + 1) / 2))
-    nearest = 1 + np.abs(edges[1:-1] - halves[:, None]).argmin(axis=1)
-    return np.union1d(np.delete(edges, nearest), halves[np.abs(halves) < _FARTHEST])
+    rounds = ndtri(law.cdf(np.arange(first, last + 1) / parts))
+    nearest = 1 + np.abs(edges[1:-1] - rounds[:, None]).argmin(axis=1)
+    return np.union1d(np.delete(edges, nearest), rounds[np.abs(rounds) < _FARTHEST])
 
 
 def _cells(edges: Floats) -> tuple[Floats, Floats, Floats]:

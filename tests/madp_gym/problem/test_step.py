@@ -224,6 +224,12 @@ def test_a_rounded_event_has_exact_probabilities(law):
         np.testing.assert_allclose(found, law.cdf(counts + shift), atol=2e-7)
 
 
+def test_a_uniform_event_falls_below_a_round_chance_that_often():
+    law = discretize(stats.uniform())
+    for chance in (0.01, 0.25, 0.37, 0.99):
+        assert sum(p for u, p in law.items() if u < chance) == pytest.approx(chance, abs=1e-9)
+
+
 def test_more_nodes_are_more_accurate_and_heavy_tails_warn():
     def error(law):
         exact = stats.norm.pdf(0.3) - 0.3 * stats.norm.sf(0.3)
