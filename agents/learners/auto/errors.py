@@ -82,6 +82,8 @@ def far_errors(
         total += term
     far = np.einsum("smpk,k->smp", basis, total)
     size = np.sqrt(np.sum(tracks.weights * far**2) / max(tracks.weights.sum(), 1))
+    if problem.criterion == "total":  # a policy that never ends is off by more than any spread
+        scale = max(scale, float(np.abs(tracks.fitted).mean()))
     return far / max(size / (_MOST_FAR * scale), 1)
 
 

@@ -94,7 +94,7 @@ class Layout(NamedTuple):
             ramps += [(k, low, high) for low, high in itertools.pairwise(knots)]
             # Whole numbers with no direction may be mere names, as the states of a table are.
             may_be_names = (
-                len(varying) <= 2 and not axis.direction and axis.values.dtype.kind == "i"
+                len(varying) <= 2 and not grid.directions[k] and axis.values.dtype.kind == "i"
             )
             if not axis.is_numeric or (may_be_names and len(axis) > len(knots)):
                 unordered.append(k)
