@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.base import Agent
 from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.dynamics import Dynamics
 from madp_gym.engine.keys import subkeys, uniforms
@@ -12,6 +13,7 @@ from madp_gym.engine.noise.schedule import NoiseSchedule
 from madp_gym.engine.space import MOST_AXES, Factor
 
 _MULTIPLIERS = subkeys(np.arange(MOST_AXES + 1), 0) | 1
+_STATES_AT_ONCE = 2**17
 
 
 class Spread(NamedTuple):
@@ -68,6 +70,36 @@ def over_noise(
     return Spread(places.repeat(samples), states.reshape(len(weights), -1), weights), places
 
 
+def sampled_action_values(
+    agent: Agent, t: int, states: Ints, actions: Ints, keys: Ints, samples: int
+) -> Floats:
+    """Unbiased samples of reward + discount * E V(next state), by the agent's values V."""
+    dynamics, step = agent.problem.dynamics, max(_STATES_AT_ONCE // samples, 1)
+
+    def worth(following: Ints) -> Floats:
+        kept, places = distinct(following)
+        return dynamics.discount * agent.values_at(t + 1, following[kept])[places]
+
+    def by_steps(some: slice) -> Floats:
+        luck = subkeys(subkeys(keys[some], 0)[:, None] + np.arange(samples), 0).ravel()
+        pairs = states[some].repeat(samples, axis=0), actions[some].repeat(samples)
+        following, returns, ended = dynamics.sample(t, *pairs, luck)
+        returns[~ended] += worth(following[~ended])
+        return returns.reshape(-1, samples).mean(axis=1)
+
+    def by_noise(some: slice) -> Floats:
+        rewards, carried, rows, posts, chances = dynamics.decide(t, states[some], actions[some])
+        carried, luck = carried[rows], keys[some][rows]
+        noises = dynamics.noise.choice[t][carried]
+        kept, owners = distinct(np.column_stack([posts, luck ^ noises]))
+        spread, places = over_noise(dynamics, t, posts[kept], carried[kept], luck[kept], samples)
+        means = spread.means(worth(spread.states), len(kept))[places[owners]]
+        return rewards + np.bincount(rows, chances * means, len(rewards))
+
+    estimate = by_noise if dynamics.has_kernel else by_steps
+    return np.concatenate([estimate(slice(k, k + step)) for k in range(0, len(states), step)])
+
+
 def _stratified(keys: Ints, samples: int) -> Floats:
     """For each key, one uniform draw in each of `samples` equal parts of [0, 1), shuffled."""
     numbers = subkeys(keys, 0)[:, None] + np.arange(samples)
@@ -89,5 +121,5 @@ def _moved(schedule: NoiseSchedule, factor: Factor, posts: Ints, draws: Floats) 
     lengths = matrix.indptr[levels + 1] - matrix.indptr[levels]
     entries, ends = batches.runs(matrix.indptr[levels], lengths)[1], np.cumsum(lengths)
     # Every row sums to 1, so the running sum enters row r at r.
-    picks = np.cumsum(matrix.data[entries]).searchsorted(rows + draws, "right")
-    return [matrix.indices[entries[np.clip(picks, (ends - lengths)[rows], ends[rows] - 1)]]]
+    found = np.cumsum(matrix.data[entries]).searchsorted(rows + draws, "right")
+    return [matrix.indices[entries[np.clip(found, (ends - lengths)[rows], ends[rows] - 1)]]]

@@ -49,6 +49,8 @@ class AutoADP(InRounds):
         time_limit: The default for that argument of `learn`.
     """
 
+    backs_up_by_samples = True  # for `optimality_bound`
+
     def __init__(
         self,
         env: Target,
