@@ -1,18 +1,21 @@
 """Fitted Monotone-ADP: exact backups at a few hundred states, and a monotone fit through them."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from agents.files.saved_arrays import Saved
+from agents.learners.report import Report, is_notable_gain
 from agents.learners.rounds import RoundLearner
 from agents.learners.trend_fit import TrendFitter
+from agents.scoring.evaluation import evaluate_policy
 from agents.stores.clipped import ClippedTrend
 from agents.stores.points import Points
 from agents.stores.tables import read_values
 from agents.stores.trend import Trend
 from agents.targets import Target
+from agents.training import Callbacks
 from madp_gym.arguments import flag, number, whole
 from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.keys import random_keys
@@ -22,10 +25,11 @@ _GROWTH = 1.3
 _PATHS_PER_DRAW = 5
 # With no horizon, a round sweeps its points until the discount has shrunk errors by this much.
 _CONTRACTION, _MOST_SWEEPS = 0.1, 300
+_REPORT_STEPS, _FEWEST_REPORT_PATHS = 10_000, 30
 
 
 class FittedMonotoneADP(RoundLearner):
-    """The recommended learner. Its memory follows its points, not the number of states.
+    """A quick learner for monotone values. Its memory follows its points, not the grid's size.
 
     Each round adds the states of some simulated paths, then goes backward in time: it backs up
     all of a period's states exactly, fits a monotone trend to them, and clips that trend so that
@@ -62,6 +66,7 @@ class FittedMonotoneADP(RoundLearner):
         self._rivals = [np.empty((0, 2), np.int64)] * self._periods
         self._backups = [np.empty(0)] * self._periods
         self._store = self._new_store(0)
+        self._earlier: ClippedTrend | None = None  # the last round but one, for `report`
 
     @property
     def default_iterations(self) -> int:
@@ -71,6 +76,33 @@ class FittedMonotoneADP(RoundLearner):
     def n_points(self) -> int:
         """The most states kept for any period."""
         return max(map(len, self._numbers))
+
+    def learn(
+        self,
+        total_timesteps: int | None = None,
+        callback: Callbacks = None,
+        progress_bar: bool = False,
+        *,
+        iterations: int | None = None,
+    ) -> Self:
+        """Train for a further budget. After the default one, warn of any doubt in `report()`."""
+        super().learn(total_timesteps, callback, progress_bar, iterations=iterations)
+        if total_timesteps is None and iterations is None:
+            self.report().warn("FittedMonotoneADP", "Try AutoADP, or a larger budget.")
+        return self
+
+    def report(self) -> Report:
+        """The policy's value on fresh paths, beside the agent's own estimate of it."""
+        n_paths = max(_REPORT_STEPS // self.problem.episode_length, _FEWEST_REPORT_PATHS)
+        value, is_improving = evaluate_policy(self, self.problem, n_paths, self.seed + 1), False
+        if self._earlier is not None:
+            latest, self._store = self._store, self._earlier
+            try:
+                before = evaluate_policy(self, self.problem, n_paths, self.seed + 1)
+            finally:
+                self._store = latest
+            is_improving = is_notable_gain(value.returns, before.returns)
+        return Report(value, self.value_of(), is_improving)
 
     def _new_store(self, capacity: int) -> ClippedTrend:
         grid, periods = self.problem.grid, self._periods
@@ -92,26 +124,43 @@ class FittedMonotoneADP(RoundLearner):
         would have led under the same noise. Decisions hang on the differences within such pairs.
         """
         problem, dynamics = self.problem, self.problem.dynamics
-        states, found = np.tile(problem.initial_state, (n_paths, 1)), []
+        states = firsts = self._starts(n_paths, rng)
+        found = []
         for t in self._schedule:
-            keys = random_keys(rng, (2, n_paths))
-            actions = self._greedy(t, states), dynamics.random_actions(t, states, keys[0])
-            greedy, other = (dynamics.sample(t, states, chosen, keys[1])[0] for chosen in actions)
-            found.append(problem.grid.number(np.stack([greedy, other], axis=1)))
-            states = np.where(rng.random((n_paths, 1)) < self.epsilon, other, greedy)
+            choice_keys, noise_keys = random_keys(rng, (2, n_paths))
+            greedy = dynamics.sample(t, states, self._greedy(t, states), noise_keys)
+            other = dynamics.sample(
+                t, states, dynamics.random_actions(t, states, choice_keys), noise_keys
+            )
+            # An episode that ends has no state to fit. Its rival stands in, or else it starts anew.
+            led = np.where(greedy.ended[:, None], other.states, greedy.states)
+            led = np.where((greedy.ended & other.ended)[:, None], firsts, led)
+            rival = np.where(other.ended[:, None], led, other.states)
+            found.append(problem.grid.number(np.stack([led, rival], axis=1)))
+            states = np.where(rng.random((n_paths, 1)) < self.epsilon, rival, led)
         if problem.horizon is None:
             return [rng.permutation(np.vstack(found))[:n_paths]]
-        return [np.empty((0, 2), np.int64), *found[:-1]]
+        return [problem.grid.number(np.stack([firsts, firsts], axis=1)), *found[:-1]]
+
+    def _starts(self, count: int, rng: np.random.Generator) -> Ints:
+        states, chances = self.problem.dynamics.starts
+        return rng.choice(states, count, p=chances) if len(states) > 1 else states.repeat(count, 0)
+
+    def _corners_and_start(self) -> Ints:
+        grid = self.problem.grid
+        top = np.array(grid.shape) - 1
+        best = np.where(np.array(grid.directions) >= 0, top, 0)
+        return grid.number(np.array([best, top - best, self.problem.initial_state]))
 
     def _round(self, rng: np.random.Generator) -> None:
         grid, (n_paths, n_draws) = self.problem.grid, self._n_new()
-        best = (np.array(grid.shape) - 1) * (np.array(grid.directions) >= 0)
-        fixed = grid.number(np.array([best, grid.shape - best - 1, self.problem.initial_state]))
-        numbers, rivals, backups = [], [], list(self._backups)
+        fixed, numbers, rivals, backups = self._corners_and_start(), [], [], list(self._backups)
         for t, pairs in enumerate(self._simulate(n_paths, rng)):
             draws = rng.integers(grid.size, size=n_draws)
             numbers.append(np.unique(np.concatenate([self._numbers[t], fixed, draws, *pairs.T])))
-            rivals.append(np.vstack([self._rivals[t], pairs[pairs[:, 0] != pairs[:, 1]]]))
+            are_apart = pairs[:, 0] != pairs[:, 1]
+            rivals.append(np.vstack([self._rivals[t], pairs[are_apart]]))
+        self._earlier = self._store if self.rounds else None
         fresh = self._new_store(max(map(len, numbers)))
         for t in reversed(self._schedule):
             states, rows = grid.states(numbers[t]), numbers[t].searchsorted(rivals[t])
@@ -126,7 +175,8 @@ class FittedMonotoneADP(RoundLearner):
         fitted = np.empty(len(values))
         read_values(self._store.trend, t, states, fitted)
         signs = np.where(values > fitted, 1, -1)
-        order = np.lexsort((-signs * values, -signs))
+        lifts_first, strongest_first = -signs, -signs * values
+        order = np.lexsort((strongest_first, lifts_first))
         self._store.points.write(t, states[order], values[order], signs[order])
 
     def _state(self) -> dict[str, Any]:
