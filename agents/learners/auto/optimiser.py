@@ -16,7 +16,7 @@ class Soap:
     def __init__(self, matrix: Singles) -> None:
         self._matrix, self._steps, self._next_turn = matrix, 0, 1
         self._mean, self._squares = np.zeros_like(matrix), np.zeros_like(matrix)
-        self._grams = [np.zeros((n, n), np.float32) for n in matrix.shape]
+        self._grams: list[Singles] = [np.zeros((n, n), np.float32) for n in matrix.shape]
         self._bases = [np.eye(n, dtype=np.float32) for n in matrix.shape]
 
     def step(self, gradient: Singles, rate: float) -> None:
@@ -41,5 +41,5 @@ class Soap:
         left, right = (new.T @ old for new, old in zip(bases, self._bases, strict=True))
         self._mean = left @ self._mean @ right.T
         self._squares = left**2 @ self._squares @ right.T**2
-        self._bases, self._grams = bases, [gram / 2 for gram in self._grams]
+        self._bases, self._grams = bases, [gram / np.float32(2) for gram in self._grams]
         self._next_turn += min(4 * self._steps, max(100, len(self._matrix)))

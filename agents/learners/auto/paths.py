@@ -29,12 +29,13 @@ class Sample(NamedTuple):
     @classmethod
     def along(cls, tracks: Tracks, targets: Floats, periods: int) -> "Sample":
         steps, _, count = targets.shape
-        points, targets, weights = (
-            np.moveaxis(array, 1, 2).reshape(steps * count, PARTY, *array.shape[3:])
-            for array in (tracks.points, targets, tracks.weights)
-        )
-        sample = cls(np.arange(steps).repeat(count) % periods, points, targets, weights)
-        return sample.take(weights.any(axis=1))
+
+        def by_party(array: Any) -> Any:
+            return np.moveaxis(array, 1, 2).reshape(steps * count, PARTY, *array.shape[3:])
+
+        columns = map(by_party, (tracks.points, targets, tracks.weights))
+        sample = cls(np.arange(steps).repeat(count) % periods, *columns)
+        return sample.take(sample.weights.any(axis=1))
 
     def take(self, parties: Any) -> "Sample":
         return Sample(*(column[parties] for column in self))
@@ -86,10 +87,10 @@ class Expedition:
             steps.append((move.points, move.has_point, fitted, surprises, goes_on, stays))
         self.last_states = states[0, ~self._roams]
         points, *columns = map(np.array, zip(*steps, strict=True))
-        has_point, fitted, surprises, goes_on, stayed = (c.reshape(-1, *shape) for c in columns)
-        weights = np.where(self._roams, _ROAMING_WEIGHT, 1) * self._nearness(fitted, has_point)
+        has_point, values, misses, went_on, stayed = (c.reshape(-1, *shape) for c in columns)
+        weights = np.where(self._roams, _ROAMING_WEIGHT, 1) * self._nearness(values, has_point)
         points = points.reshape(self._length, *shape, -1)
-        return Tracks(points, weights * has_point, fitted, surprises, goes_on, stayed)
+        return Tracks(points, weights * has_point, values, misses, went_on, stayed)
 
     def _starts(self, count: int) -> Ints:
         return self._dynamics.sample_starts(random_keys(self._rng, count))
