@@ -3,6 +3,7 @@
 import argparse
 import functools
 import math
+import resource
 import runpy
 import sys
 import time
@@ -42,6 +43,7 @@ class Case(NamedTuple):
     is_percent: bool = True
     error: float | None = None
     features: Callable[[Any], Any] | None = None
+    certified_within: float | None = None  # percent of optimal, by the bound
 
 
 def five_highest(prices: Any) -> Any:
@@ -62,6 +64,7 @@ def all_cases(data: Path | None) -> dict[str, Case]:
         cases[name] = Case(functools.partial(_example, name), percent)
     values = {"D5": 26.05, "D10": 38.20, "L4": -4.76, "L6": -4.93, "L10": -5.07, "R12": 1655}
     cases |= {label: Case(labelled(label), value, False) for label, value in values.items()}
+    cases["D5"] = cases["D5"]._replace(certified_within=1)
     for assets, low in _MAX_CALLS.items():
         cases[f"D{assets}-features"] = Case(labelled(f"D{assets}"), low, False, 0, five_highest)
     for name, (revenue, error) in _AIRLINES.items() if data else ():
@@ -78,7 +81,7 @@ def optimum(problem: Problem) -> float:
     return float(solution.gain if problem.criterion == "average" else solution.value_of())
 
 
-def score(agent: agents.AutoADP) -> tuple[float, float]:
+def score(agent: Any) -> tuple[float, float]:
     """The policy's value and its standard error: exactly where that is quick, else on new paths."""
     problem = agent.problem
     pairs = problem.grid.size * problem.periods * problem.n_actions
@@ -88,23 +91,37 @@ def score(agent: agents.AutoADP) -> tuple[float, float]:
     return value.mean, value.stderr
 
 
-def measure(name: str, case: Case, seeds: list[int], *, undirected: bool) -> tuple[str, bool]:
+def certified_gap(agent: agents.AutoADP) -> tuple[float, str]:
+    """In percent, and widened by two standard errors; and the bound behind it."""
+    bound, (value, error) = agents.optimality_bound(agent, n_paths=1000), score(agent)
+    gap = bound.mean - value + 2 * math.hypot(bound.stderr, error)
+    return 100 * gap / abs(bound.mean), str(bound)
+
+
+def measure(name: str, case: Case, options: argparse.Namespace) -> tuple[str, bool]:
     """A row of the table, and whether it meets its target."""
-    problem, runs = case.build(), []
-    if undirected:
+    problem, seeds, runs, gaps = case.build(), options.seeds, [], []
+    if options.undirected:
         problem.grid.directions = (0,) * problem.grid.ndim
     for seed in seeds:
-        agent, began = agents.AutoADP(problem, seed, features=case.features), time.process_time()
+        learner: Any = functools.partial(agents.AutoADP, features=case.features)
+        agent = (agents.FittedMonotoneADP if options.fitted else learner)(problem, seed)
+        began = time.process_time()
         with warnings.catch_warnings(record=True) as doubts:
             warnings.simplefilter("always")
-            agent.learn()
+            agent.learn(iterations=options.iterations)
         runs.append((time.process_time() - began, *score(agent), len(doubts)))
+        gaps += [certified_gap(agent)] if case.certified_within else []
     seconds, values, errors, warned = np.array(runs).T
     mean, error = values.mean(), math.hypot(*errors) / len(seeds)
     if case.is_percent:
         best = optimum(problem)
         mean, error = agents.percent_of_optimal(mean, best), 100 * error / abs(best)
     is_met = mean + (0 if case.error is None else 2 * math.hypot(error, case.error)) >= case.target
+    if case.certified_within:
+        gap, bound = max(gaps)
+        name += f", within {gap:.2f}% of the bound {bound}"
+        is_met &= gap <= case.certified_within
     unit = "%" * case.is_percent
     cells = (
         name,
@@ -122,6 +139,8 @@ def main() -> int:
     parser.add_argument("--data", type=Path, help="a folder with Topaloglu's airline files")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--undirected", action="store_true", help="hide the axes' directions")
+    parser.add_argument("--fitted", action="store_true", help="run FittedMonotoneADP instead")
+    parser.add_argument("--iterations", type=int, help="in place of the default budget")
     options = parser.parse_args()
     cases = all_cases(options.data)
     if unknown := set(options.cases) - set(cases):
@@ -129,9 +148,11 @@ def main() -> int:
     print("| case | result | target | most CPU seconds | warned |\n|---|---:|---:|---:|---:|")
     all_met = True
     for name in options.cases or cases:
-        row, is_met = measure(name, cases[name], options.seeds, undirected=options.undirected)
+        row, is_met = measure(name, cases[name], options)
         print(row, flush=True)
         all_met &= is_met
+    unit = 1e9 if sys.platform == "darwin" else 1e9 / 1024
+    print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit:.2f} GB")
     return int(not all_met)
 
 
