@@ -272,7 +272,7 @@ class PythonRules:
                 parts = [(axis.nearest_level(value), 1.0)] if is_rounded else axis.split(value)
             except ValueError as error:
                 raise RuleError(f"in the next state, {error}") from None
-            places = [(w * share, (*head, level)) for w, head in places for level, share in parts]
+            places = [(w * share, (*head, level)) for level, share in parts for w, head in places]
             if len(places) > self.rules.most_outcomes:
                 raise RuleError("interpolation splits the next state too many ways; use Move")
         return [(share, self._encode(levels)) for share, levels in places]

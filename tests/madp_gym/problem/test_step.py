@@ -324,3 +324,15 @@ def test_mistakes_are_explained(changes, words):
     with pytest.raises((ProblemError, TypeError, ValueError), match=words) as caught:
         walk(**changes)
     assert len(str(caught.value)) < 400
+
+
+@pytest.mark.filterwarnings("error")
+def test_several_interpolated_axes_compile(compiled):
+    problem = Problem(
+        [Axis(name, range(4), interpolate=True) for name in "xyz"],
+        horizon=1,
+        actions=1,
+        step=lambda t, s, a, e: ((0.7 * s.x, 0.4 * s.y + 0.1, s.z / 3), 0),
+        terminal=lambda s: s.x * s.y + s.z,
+    )
+    assert agents.solve(problem).value_of((3, 2, 1)) == pytest.approx(2.1 * 0.9 + 1 / 3)
