@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from agents.learners.auto.fit import Fit, contrast_weights
+from agents.learners.auto.fit import Fit
 from agents.learners.auto.inputs import Layout, Singles
 from agents.learners.auto.paths import PARTY, Sample
 from madp_gym.arraytypes import Floats, Ints
@@ -70,7 +70,7 @@ class Curves(Fit):
         rows = np.column_stack([self.inputs(points, self.scores(points)), sample.targets.ravel()])
         rows = rows.reshape(-1, PARTY, rows.shape[1])
         values = rows * np.sqrt(sample.weights)[..., None]
-        apart = (rows[:, 1:] - rows[:, :1]) * np.sqrt(contrast_weights(sample.weights))[..., None]
+        apart = (rows[:, 1:] - rows[:, :1]) * np.sqrt(self.contrasts(sample))[..., None]
         stacked = np.concatenate([values, apart], axis=1).reshape(-1, rows.shape[2])
         return stacked.T @ stacked
 

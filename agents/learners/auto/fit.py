@@ -9,10 +9,9 @@ import numpy as np
 from agents.files.saved_arrays import Saved
 from agents.learners.auto.inputs import Layout, Measures, Singles
 from agents.learners.auto.paths import PARTY, Sample
+from agents.learners.auto.schedule import contrast_of
 from madp_gym.arraytypes import Floats, Ints
 
-# How much more an error in the difference from a rival counts than one in a value.
-CONTRAST = 10.0
 # BLAS sums in an order that depends on the shapes. With one shape, a point always has one value.
 _BLOCK, _BLOCKS_AT_ONCE = 128, 8
 
@@ -94,10 +93,15 @@ class Fit(abc.ABC):
         mean = np.sum(sample.weights * squares) / max(sample.weights.sum(), 1e-9)
         return float(np.sqrt(mean)) / self.scale
 
+    def contrasts(self, sample: Sample) -> Floats:
+        """The weight of each rival's difference from its leader, as [party, rival]."""
+        lesser = np.minimum(sample.weights[:, 1:], sample.weights[:, :1])
+        return contrast_of(self.measures.problem) * lesser
+
     def misfit(self, sample: Sample) -> float:
         """The loss that training lowers."""
         errors = self.values_of(sample) - sample.targets
-        apart = contrast_weights(sample.weights) * (errors[:, 1:] - errors[:, :1]) ** 2
+        apart = self.contrasts(sample) * (errors[:, 1:] - errors[:, :1]) ** 2
         return float(np.sum(sample.weights * errors**2) + np.sum(apart))
 
     def values_of(self, sample: Sample) -> Floats:
@@ -142,8 +146,3 @@ class Fit(abc.ABC):
     @abc.abstractmethod
     def trained(self, sample: Sample, work: float, rng: np.random.Generator) -> tuple[Singles, ...]:
         """The weights whose outputs match the sample's targets."""
-
-
-def contrast_weights(weights: Floats) -> Floats:
-    """The weight of each rival's difference from its leader, as [party, rival]."""
-    return CONTRAST * np.minimum(weights[:, 1:], weights[:, :1])

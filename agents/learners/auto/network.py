@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from agents.learners.auto.fit import Fit, contrast_weights
+from agents.learners.auto.fit import Fit
 from agents.learners.auto.inputs import Layout, Singles
 from agents.learners.auto.optimiser import Soap
 from agents.learners.auto.paths import PARTY, Sample
@@ -78,7 +78,7 @@ class Network(Fit):
         count, width = len(sample.periods), sample.points.shape[2]
         scores = self.scores(sample.points.reshape(-1, width)).reshape(count, PARTY, -1)
         targets, weights = sample.targets.astype(np.float32), sample.weights.astype(np.float32)
-        contrasts = contrast_weights(sample.weights).astype(np.float32)
+        contrasts = self.contrasts(sample).astype(np.float32)
         layers = [layer.copy() for layer in self.weights]
         optimisers = [Soap(layer) for layer in layers]
         affordable = max(work / (_STEP_WORK * (0.6 + len(layers[0]) / 250)), _ALWAYS_AFFORDED)

@@ -11,9 +11,10 @@ FEWEST_PARTIES = 6
 _FIRST_WORK, _GROWTH, _MOST_WORK = 3e5, 0.1, 6e6
 _LARGE = 10**6  # pairs of a state and an action, over all periods
 _ROUNDS_PER_CONTEST = 3
-_LONGEST_SPAN, _ENDLESS_MEMORY = 400, 20
+_LONGEST_SPAN, _ENDLESS_MEMORY, _LATE_MEMORY = 400, 20, 10
 _SHORTEST_STRETCH, _LONGEST_STRETCH, _ENOUGH_PARTIES = 64, 256, 100
 _FEWEST_PATHS, _MOST_PATHS = 8, 20_000
+_CONTRAST, _SHORT_HORIZON, _MOST_STRETCH = 10, 50, 4.5
 _NEGLIGIBLE_DISCOUNT = 0.01
 
 
@@ -51,9 +52,18 @@ def memory_of(problem: Problem, round_: int, parties: int) -> float:
     """
     if problem.horizon is None:
         return float(np.clip(span_of(problem) / 4, 4, _ENDLESS_MEMORY))
-    wanted = problem.horizon * max(2 / 3 * 0.9**round_, 0.2)
+    wanted = max(problem.horizon * 2 / 3 * 0.9**round_, min(problem.horizon * 0.2, _LATE_MEMORY))
     needed = problem.horizon / 4 * min(problem.horizon / 100, 1)
     return max(min(wanted, max(parties / 4, needed)), 4)
+
+
+def contrast_of(problem: Problem) -> float:
+    """How much more an error in the difference from a rival counts than one in a value.
+
+    Over a long horizon, values spread far more widely than one decision moves them.
+    """
+    stretch = float(np.clip(problem.periods / _SHORT_HORIZON, 1, _MOST_STRETCH))
+    return _CONTRAST * stretch**2
 
 
 def trial_size(problem: Problem, work: float, step_work: float, most_steps: int) -> tuple[int, int]:
