@@ -1,5 +1,6 @@
 import functools
 import runpy
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -58,6 +59,12 @@ def small(request):
 @pytest.fixture(scope="session")
 def solved():
     return functools.cache(lambda problem: BackwardDP(problem).learn())
+
+
+@pytest.fixture(scope="session", autouse=True)
+def ctrl_c_works():
+    """A shell starts background jobs with it ignored, and their children would inherit that."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture
