@@ -8,140 +8,140 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.stats import lognorm, norm
+from scipy.stats import binom, norm, poisson
 
 from madp_gym import Axis, AxisMatrix, Move, Problem
 
 
-def epidemic() -> Problem:
-    """Each week, set how far to restrict contacts. Full hospitals cost, and so does tightening."""
+def trial() -> Problem:
+    """Give each of 24 patients one of two drugs, whose cure rates are learned along the way."""
 
-    def step(t: int, state: Any, level: int, luck: float) -> Any:
-        rate = 1.1 * (1 - 0.25 * level) * luck
-        caught = state.susceptible * (1 - math.exp(-rate * state.infected))
-        vaccinated = 0.03 * state.susceptible * (t >= 20)
-        cost = 100 * state.infected + 900 * max(state.infected - 0.06, 0)
-        cost += 1.5 * level**2 + 2 * max(level - state.level, 0)
-        susceptible = max(state.susceptible - caught - vaccinated, 0.0)
-        return (susceptible, 0.5 * state.infected + caught, level), cost
+    def step(t: int, state: Any, drug: int, luck: float) -> Any:
+        counts = list(state)
+        cures, failures = counts[2 * drug], counts[2 * drug + 1]
+        is_cured = luck < (cures + 1) / (cures + failures + 2)
+        counts[2 * drug + (not is_cured)] = min(counts[2 * drug + (not is_cured)] + 1, 19)
+        return tuple(counts), float(is_cured)
 
+    names = {"cures_a": +1, "failures_a": -1, "cures_b": +1, "failures_b": -1}
     return Problem(
-        [
-            Axis("susceptible", np.linspace(0, 1, 51), -1, interpolate=True),
-            Axis("infected", np.geomspace(0.001, 0.4, 40), -1, interpolate=True),
-            Axis("level", range(4)),
-        ],
-        horizon=40,
-        actions=range(4),
-        event={0.7: 0.25, 1.0: 0.5, 1.3: 0.25},
-        step=step,
-        minimize=True,
-        start=(0.98, 0.01, 0),
-    )
-
-
-def fishery() -> Problem:
-    """Catch a share of the adults, who spawn the young, at a price that wanders."""
-
-    def step(t: int, state: Any, share: float, weather: float) -> Any:
-        catch = share * state.adults
-        left = state.adults - catch
-        born = weather * 1.2 * left / (1 + left / 60)
-        profit = math.exp(state.price) * catch * (1 - catch / 150) - 12 * share
-        return (born, 0.75 * left + 0.6 * state.young, state.price), profit
-
-    return Problem(
-        [
-            Axis("young", np.linspace(0, 90, 31), +1, interpolate=True),
-            Axis("adults", np.linspace(0, 160, 41), +1, interpolate=True),
-            Axis("price", np.linspace(-0.8, 0.8, 9), +1, interpolate=True),
-        ],
-        horizon=None,
-        discount=0.95,
-        actions=np.linspace(0, 0.7, 15),
-        event={0.5: 0.2, 1.0: 0.6, 1.5: 0.2},
-        step=step,
-        noise=[Move("price", lambda price, news: 0.7 * price + news, norm(0, 0.2))],
-        start={(12, 20, 0): 0.5, (36, 80, 0): 0.5},
-    )
-
-
-def reservoirs() -> Problem:
-    """Two dams on one river sell power for 24 months. The snow melts when prices are low."""
-
-    def step(t: int, state: Any, release: tuple[int, int], event: None) -> Any:
-        season = math.cos(2 * math.pi * t / 12)
-        upper = state.upper - release[0] + state.inflow * (2.5 - 1.5 * season)
-        lower = state.lower - release[1] + release[0] + max(upper - 30, 0) + 0.5 * state.inflow
-        power = release[0] * (0.7 + state.upper / 60) + release[1] * (0.4 + state.lower / 80)
-        revenue = (30 + 10 * season) * power * (1 - power / 40)
-        return (upper, lower, state.inflow), revenue - 40 * (release[1] < 1)
-
-    return Problem(
-        [
-            Axis("upper", range(31), +1, interpolate=True),
-            Axis("lower", range(21), +1, interpolate=True),
-            Axis("inflow", np.geomspace(0.3, 3, 9), +1, interpolate=True),
-        ],
+        [Axis(name, range(20), direction) for name, direction in names.items()],
         horizon=24,
-        actions=list(itertools.product(range(7), range(8))),
-        feasible=lambda t, state, release: release[0] <= state.upper and release[1] <= state.lower,
+        actions=["a", "b"],
+        event={(k + 0.5) / 40: 1 / 40 for k in range(40)},
         step=step,
-        noise=[Move("inflow", lambda inflow, rain: inflow**0.6 * rain, lognorm(0.35))],
-        terminal=lambda state: 30 * state.upper + 12 * state.lower,
-        start=(15, 10, 1),
+        start=(0, 0, 0, 0),
     )
 
 
-def sensors() -> Problem:
-    """Two sensors share a solar battery and a fading channel; keep their readings fresh."""
+def tandem() -> Problem:
+    """Jobs pass three stations in a row. Admit or turn away each, and place one spare worker."""
 
-    def step(t: int, state: Any, sent: tuple[int, int], event: tuple[int, float]) -> Any:
-        (sensor, power), (sun, fade) = sent, event
-        gain = 1.0 if state.channel == "clear" else 0.5 if state.channel == "rain" else 0.2
-        arrives = power * gain > fade
-        first = 1 if arrives and sensor == 0 else min(state.first + 1, 30)
-        second = 1 if arrives and sensor == 1 else min(state.second + 1, 30)
-        battery = min(state.battery - power + sun, 12)
-        return (first, second, battery, state.channel), state.first + 0.1 * state.second**2
+    def step(t: int, state: Any, choice: tuple[int, int], tick: int) -> Any:
+        (admits, helped), (a, b, c) = choice, state
+        cost = 0.1 * (a + 1.5 * b + 2 * c)
+        station = helped if tick == 4 else tick - 1
+        if tick == 0 and admits and a < 19:
+            a += 1
+        elif tick == 0:
+            cost += 15
+        elif station == 0 and a > 0 and b < 19:
+            a, b = a - 1, b + 1
+        elif station == 1 and b > 0 and c < 19:
+            b, c = b - 1, c + 1
+        elif station == 2 and c > 0:
+            c -= 1
+        return (a, b, c), cost
 
     return Problem(
-        [
-            Axis("first", range(1, 31), -1),
-            Axis("second", range(1, 31), -1),
-            Axis("battery", range(13), +1),
-            Axis("channel", ["clear", "rain", "blocked"]),
-        ],
+        [Axis(name, range(20), -1) for name in "abc"],
         horizon=None,
         average=True,
-        actions=[(0, 0), *itertools.product(range(2), range(1, 4))],
-        feasible=lambda t, state, sent: sent[1] <= state.battery,
-        event=({0: 0.6, 1: 0.3, 2: 0.1}, {0.3: 0.4, 0.8: 0.3, 1.4: 0.2, 2.5: 0.1}),
+        actions=list(itertools.product(range(2), range(3))),
+        event={0: 0.22, 1: 0.2, 2: 0.18, 3: 0.22, 4: 0.18},
         step=step,
-        noise=[AxisMatrix("channel", [[0.8, 0.15, 0.05], [0.3, 0.6, 0.1], [0.2, 0.2, 0.6]])],
         minimize=True,
     )
 
 
-def pig() -> Problem:
-    """The dice game, played alone: reach 100 in the fewest turns. A one loses the turn's points."""
+def transplant() -> Problem:
+    """Accept the day's organ or wait, while health declines. The reward is days of life."""
 
-    def step(t: int, state: Any, holds: int, die: int) -> Any:
-        if holds:
-            return (min(state.banked + state.turn, 99), 0), 1.0, False
-        if die == 1:
-            return (state.banked, 0), 1.0, False
-        has_won = state.banked + state.turn + die >= 100
-        return (state.banked, min(state.turn + die, 99)), float(has_won), has_won
+    def step(t: int, state: Any, accepts: int, luck: float) -> Any:
+        if accepts:
+            days = 3800 * (1 - 0.012 * state.illness) * (0.35 + 0.065 * state.offer)
+            return state, days * (1 - 0.04 * state.antibodies), True
+        return state, 1.0, luck < 0.0002 * math.exp(state.illness / 7)
+
+    edges = np.concatenate([[0], np.geomspace(1e-4, 0.1, 40), [1]])
+    offers = [0.9, *(0.1 * binom(9, 0.4).pmf(range(10)))]
+    return Problem(
+        [
+            Axis("illness", range(35), -1),
+            Axis("antibodies", range(6), -1),
+            Axis("offer", range(11), +1),
+        ],
+        horizon=None,
+        discount=0.9995,
+        actions=["wait", "accept"],
+        feasible=lambda t, state, accepts: state.offer > 0 or not accepts,
+        event=dict(zip((edges[1:] + edges[:-1]) / 2, np.diff(edges), strict=True)),
+        step=step,
+        noise=[
+            Move(
+                "illness", lambda x, d: min(max(x + d, 0), 34), {-1: 0.03, 0: 0.9, 1: 0.06, 3: 0.01}
+            ),
+            Move("antibodies", lambda x, d: min(x + d, 5), {0: 0.995, 1: 0.005}),
+            AxisMatrix("offer", [offers]),
+        ],
+        start=(6, 0, 0),
+    )
+
+
+def car_rental() -> Problem:
+    """Move cars overnight between two lots, as in Sutton and Barto's example."""
+
+    def step(t: int, state: Any, moved: int, asked: tuple[int, int]) -> Any:
+        first, second = min(state.first - moved, 20), min(state.second + moved, 20)
+        rented = min(first, asked[0]), min(second, asked[1])
+        return (first - rented[0], second - rented[1]), 10 * sum(rented) - 2 * abs(moved)
+
+    def come_back(cars: int, returned: int) -> int:
+        return min(cars + returned, 20)
 
     return Problem(
-        [Axis("banked", range(100), +1), Axis("turn", range(100), +1)],
+        [Axis("first", range(21), +1), Axis("second", range(21), +1)],
         horizon=None,
-        actions=["roll", "hold"],
-        event=dict.fromkeys(range(1, 7), 1 / 6),
+        discount=0.9,
+        actions=range(-5, 6),
+        feasible=lambda t, state, moved: -state.second <= moved <= state.first,
+        event=(poisson(3), poisson(4)),
         step=step,
-        minimize=True,
+        noise=[Move("first", come_back, poisson(3)), Move("second", come_back, poisson(2))],
+        start=(10, 10),
     )
 
 
-FRESH = {build.__name__: build for build in (epidemic, fishery, reservoirs, sensors, pig)}
+def pension() -> Problem:
+    """Save for 30 years, choosing the share in stocks, for the best chance of reaching a goal."""
+
+    def step(t: int, state: Any, share: float, market: float) -> Any:
+        growth = share * math.exp(0.05 + 0.17 * market) + (1 - share) * 1.01
+        return (state.wealth * growth + (6 if state.job == "working" else 0), state.job), 0.0
+
+    return Problem(
+        [
+            Axis("wealth", np.geomspace(5, 3000, 300), +1, interpolate=True),
+            Axis("job", ["idle", "working"], +1),
+        ],
+        horizon=30,
+        actions=np.linspace(0, 1, 6),
+        event=norm(),
+        step=step,
+        noise=[AxisMatrix("job", [[0.5, 0.5], [0.05, 0.95]])],
+        terminal=lambda state: float(state.wealth >= 450),
+        start=(20, "working"),
+    )
+
+
+FRESH = {build.__name__: build for build in (trial, tandem, transplant, car_rental, pension)}

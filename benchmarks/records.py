@@ -17,6 +17,7 @@ import numpy as np
 import agents
 from benchmarks.fresh import FRESH
 from benchmarks.harness import instance
+from benchmarks.varied import VARIED
 from madp_gym import Problem, make_problem
 
 _EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -71,7 +72,7 @@ def all_cases(data: Path | None) -> dict[str, Case]:
         path = str(Path(data or "") / f"{name}.txt")
         build = functools.partial(make_problem, "NetworkRevenue", path=path)
         cases[name] = Case(build, revenue, False, error)
-    return cases | {name: Case(build, 99) for name, build in FRESH.items()}
+    return cases | {name: Case(build, 99) for name, build in (VARIED | FRESH).items()}
 
 
 def optimum(problem: Problem) -> float:
