@@ -92,7 +92,7 @@ def score(agent: Any) -> tuple[float, float]:
     return value.mean, value.stderr
 
 
-def certified_gap(agent: agents.AutoADP) -> tuple[float, str]:
+def certified_gap(agent: Any) -> tuple[float, str]:
     """In percent, and widened by two standard errors; and the bound behind it."""
     bound, (value, error) = agents.optimality_bound(agent, n_paths=1000), score(agent)
     gap = bound.mean - value + 2 * math.hypot(bound.stderr, error)

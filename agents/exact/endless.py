@@ -9,8 +9,8 @@ import numpy as np
 from tqdm import tqdm
 
 from agents.exact.backward_dp import no_table_advice
+from agents.exact.lookahead import Lookahead
 from agents.files.saved_arrays import Saved
-from agents.lookahead import Lookahead
 from agents.targets import Target
 from agents.training import Callback
 from madp_gym import ConvergenceWarning

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from agents.exact.lookahead import Lookahead
 from agents.files.saved_arrays import Saved
-from agents.lookahead import Lookahead
 from agents.targets import Target
 from madp_gym.arguments import floats, wholes
 from madp_gym.arraytypes import Floats, Ints

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from agents.exact.lookahead import Lookahead
 from agents.learners.forms import Form, PreDecision, SampleAverage, back_up, value_pairs
-from agents.lookahead import Lookahead
 from agents.stores.protocols import Store
 from agents.stores.tables import read_values
 from madp_gym.arraytypes import Floats, Ints
