@@ -22,12 +22,14 @@ class Report:
         estimate: The learner's own estimate of that value.
         is_improving: Whether its last rounds still made the policy notably better.
         resolution: A difference of values that is too small to matter, even near 0.
+        is_vague: Whether `value` is too noisy to confirm the estimate.
     """
 
     value: Evaluation
     estimate: float
     is_improving: bool
     resolution: float = dataclasses.field(default=0.0, repr=False)
+    is_vague: bool = False
 
     def __str__(self) -> str:
         found = f"{self.value.mean:.6g} +- {self.value.stderr:.2g}"
@@ -44,6 +46,7 @@ class Report:
         """Raise a `ConvergenceWarning` if there is cause to doubt the policy."""
         doubts = ["its values do not match its policy"] * self.disagrees
         doubts += ["it stopped while still improving"] * self.is_improving
+        doubts += ["its simulation is too noisy to confirm its values"] * self.is_vague
         if doubts:
             message = f"{learner} may be far from optimal: {', and '.join(doubts)} ({self})."
             warnings.warn(f"{message} {advice}", ConvergenceWarning, stacklevel=3)

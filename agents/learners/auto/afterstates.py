@@ -18,11 +18,14 @@ from agents.scoring.expectation import Spread, distinct, over_noise
 from madp_gym import Problem
 from madp_gym.arraytypes import Bools, Floats, Ints
 from madp_gym.engine.keys import random_keys, subkeys, uniforms
+from madp_gym.engine.noise import batches
 
 PointValues = Callable[[int, Ints], Floats]
 
 _NOISE_SAMPLES, _STEP_SAMPLES = 8, 4
-_MOST_OUTCOMES = 4000  # of all actions in one state; beyond it, sampling learns faster
+# Beyond so many outcomes, listing them leaves too few paths to learn from.
+# A saved file does not record this choice, so a change here needs a migration.
+_MOST_IN_A_STATE, _MOST_ON_A_PATH = 4000, 80_000
 _ROWS_AT_ONCE = 2**17
 # The work of one row from the problem's rules. The unit is one value of a point.
 _COMPILED_ROW, _PYTHON_ROW = 0.25, 25.0
@@ -167,6 +170,18 @@ class PostDecision(Afterstates):
         self.work += len(spread.rows) * (0.2 + 0.06 * posts.shape[1])
         return Move(points, goes_on, following, goes_on, np.zeros(count), spread, places)
 
+    def backups(self, t: int, points: Ints, keys: Ints, worth: PointValues) -> Floats:
+        """An unbiased sample of each point's value, given the next period's."""
+        dynamics = self.dynamics
+        spread, places = over_noise(
+            dynamics, t, points[:, :-1], points[:, -1], keys, _NOISE_SAMPLES
+        )
+        if t + 1 == dynamics.horizon:
+            values = dynamics.terminal_rewards(spread.states)
+        else:
+            values = self.menu(t + 1, spread.states, worth).best_values()
+        return dynamics.discount * spread.means(values, len(points))[places]
+
     def _action_values(self, t: int, states: Ints, actions: Ints, worth: PointValues) -> Floats:
         outcomes = self.dynamics.decide(t, states, actions)
         self.work += self._row_work * max(len(outcomes.rows), len(states))
@@ -210,15 +225,21 @@ class StateAction(Afterstates):
 
 
 def afterstates_of(problem: Problem) -> Afterstates:
-    """Outcomes are listed unless there is only a simulator, or a state has thousands of them."""
+    """Outcomes are listed unless there is only a simulator, or they are too many."""
     dynamics, rng = problem.dynamics, np.random.default_rng(0)
     if not dynamics.has_kernel:
         return StateAction(problem)
     states = np.vstack([dynamics.starts.states[:1], problem.grid.sample(rng, 15)])
     actions = dynamics.random_actions(0, states, random_keys(rng, len(states)))
-    per_action = len(dynamics.decide(0, states, actions).rows) / len(states)
+    outcomes = dynamics.decide(0, states, actions)
+    per_action = len(outcomes.rows) / len(states)
     per_state = per_action * len(dynamics.candidates(0, states)[0]) / len(states)
-    if per_state > _MOST_OUTCOMES and per_action > 8 * _STEP_SAMPLES:
+    noises = dynamics.noise.choice[0][outcomes.carried[outcomes.rows]]
+    spreads = np.minimum(batches.count(dynamics.noise, noises, outcomes.states), _NOISE_SAMPLES)
+    per_path = per_state * (1 + spreads.max(initial=0)) * problem.periods
+    if per_action > 8 * _STEP_SAMPLES and (
+        per_state > _MOST_IN_A_STATE or per_path > _MOST_ON_A_PATH
+    ):
         return StateAction(problem)
     return PostDecision(problem, per_action)
 

@@ -86,7 +86,7 @@ class AutoADP(InRounds):
 
     @property
     def fit(self) -> str:
-        """The kind of fit that it acts by: "network" or "curves"."""
+        """The kind of fit that it acts by: "network", "curves" or "lines"."""
         return self._progress.best.name
 
     def learn(

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from agents.learners.auto.fit import Fit
+from agents.learners.auto.fit import Lesson, Regression
 from agents.learners.auto.inputs import Layout, Singles
 from agents.learners.auto.paths import PARTY, Sample
 from madp_gym.arraytypes import Floats, Ints
@@ -16,7 +16,7 @@ _RIDGE = 1e-6
 _PARTIES_AT_ONCE = 2048
 
 
-class Curves(Fit):
+class Curves(Regression):
     """Least squares, with one row of weights for each stage: a run of neighbouring periods."""
 
     name = "curves"
@@ -42,14 +42,12 @@ class Curves(Fit):
     def first_weights(self, rng: np.random.Generator) -> tuple[Singles, ...]:
         return (np.zeros((self._stages[-1] + 1, self._n_inputs), np.float32),)
 
-    def rescaled(self, factor: float) -> tuple[Singles, ...]:
-        return (self.weights[0] * np.float32(min(factor, 1e3)),)
-
     def moved_to(self, layout: Layout, sample: Sample, rng: np.random.Generator) -> Self:
         moved = dataclasses.replace(self, layout=layout)
         return dataclasses.replace(moved, weights=moved.first_weights(rng))
 
-    def trained(self, sample: Sample, work: float, rng: np.random.Generator) -> tuple[Singles, ...]:
+    def trained(self, sample: Sample, lesson: Lesson) -> tuple[Singles, ...]:
+        work, rng = lesson.work, lesson.rng
         weights, stages = self.weights[0].copy(), self._stages[sample.periods]
         signs = np.zeros(weights.shape[1])
         directions = np.array(self.measures.problem.grid.directions)

@@ -2,11 +2,12 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from agents.files.saved_arrays import Saved
+from agents.learners.auto.afterstates import Afterstates
 from agents.learners.auto.inputs import Layout, Measures, Singles
 from agents.learners.auto.paths import PARTY, Sample
 from agents.learners.auto.schedule import contrast_of
@@ -14,6 +15,16 @@ from madp_gym.arraytypes import Floats, Ints
 
 # BLAS sums in an order that depends on the shapes. With one shape, a point always has one value.
 _BLOCK, _BLOCKS_AT_ONCE = 128, 8
+
+
+class Lesson(NamedTuple):
+    """What a round gives each fit besides its sample. `step_work` is that of a party's step."""
+
+    view: Afterstates
+    round: int
+    work: float
+    step_work: float
+    rng: np.random.Generator
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,17 +46,11 @@ class Fit(abc.ABC):
         return dataclasses.replace(fit, weights=fit.first_weights(rng))
 
     def __call__(self, t: int, points: Ints) -> Floats:
-        values, step = np.empty(len(points)), _BLOCK * _BLOCKS_AT_ONCE
-        for first in range(0, len(points), step):
-            some = points[first : first + step]
-            padded = np.concatenate([some, some[:1].repeat(-len(some) % _BLOCK, axis=0)])
-            inputs = self.inputs(padded, self.scores(padded))
-            outputs = self.outputs(t, inputs.reshape(len(padded) // _BLOCK, _BLOCK, -1))
-            values[first : first + step] = outputs.ravel()[: len(some)]
-        return self.offsets[t] + self.scale * values
+        return self.offsets[t] + self.scale * self.unscaled(t, points)
 
-    def refit(self, sample: Sample, layout: Layout, work: float, rng: np.random.Generator) -> Self:
+    def refit(self, sample: Sample, layout: Layout, lesson: Lesson) -> Self:
         """A fit to the sample that starts from this one. Its periods must never fall."""
+        rng = lesson.rng
         fit = self if layout is self.layout else self.moved_to(layout, sample, rng)
         offsets = self._period_means(sample, sample.targets, self.offsets)
         centred = sample.targets - offsets[sample.periods, None]
@@ -55,7 +60,7 @@ class Fit(abc.ABC):
         fit = dataclasses.replace(fit, weights=fit.rescaled(self.scale / scale), scale=scale)
         offsets = fit.best_offsets(sample)
         scaled = (sample.targets - offsets[sample.periods, None]) / scale
-        weights = fit.trained(sample._replace(targets=scaled), work, rng)
+        weights = fit.trained(sample._replace(targets=scaled), lesson)
         fit = dataclasses.replace(fit, weights=weights)
         return dataclasses.replace(fit, offsets=fit.best_offsets(sample))
 
@@ -78,14 +83,6 @@ class Fit(abc.ABC):
                 for k, layer in enumerate(blank.weights)
             ),
         )
-
-    def scores(self, points: Ints) -> Singles:
-        return self.layout.standardised(self.measures(points))
-
-    @property
-    def _n_inputs(self) -> int:
-        point = np.append(self.measures.problem.initial_state, 0)[None]
-        return self.inputs(point, self.scores(point)).shape[1]
 
     def distance(self, other: "Fit", sample: Sample) -> float:
         """The root mean square of the two fits' difference, in units of this one's scale."""
@@ -125,24 +122,49 @@ class Fit(abc.ABC):
         )
         return np.divide(totals, masses, out=otherwise.copy(), where=masses > 0)
 
+    def rescaled(self, factor: float) -> tuple[Singles, ...]:
+        """The weights that multiply all outputs by a factor."""
+        return *self.weights[:-1], self.weights[-1] * np.float32(min(factor, 1e3))
+
+    def moved_to(self, layout: Layout, sample: Sample, rng: np.random.Generator) -> Self:
+        """What to start from on another layout."""
+        return dataclasses.replace(self, layout=layout)
+
+    @abc.abstractmethod
+    def unscaled(self, t: int, points: Ints) -> Floats: ...
+
+    @abc.abstractmethod
+    def first_weights(self, rng: np.random.Generator) -> tuple[Singles, ...]: ...
+
+    @abc.abstractmethod
+    def trained(self, sample: Sample, lesson: Lesson) -> tuple[Singles, ...]:
+        """The weights whose outputs match the sample's targets."""
+
+
+class Regression(Fit):
+    """A fit that multiplies rows of inputs by matrices."""
+
+    def unscaled(self, t: int, points: Ints) -> Floats:
+        values, step = np.empty(len(points)), _BLOCK * _BLOCKS_AT_ONCE
+        for first in range(0, len(points), step):
+            some = points[first : first + step]
+            padded = np.concatenate([some, some[:1].repeat(-len(some) % _BLOCK, axis=0)])
+            inputs = self.inputs(padded, self.scores(padded))
+            outputs = self.outputs(t, inputs.reshape(len(padded) // _BLOCK, _BLOCK, -1))
+            values[first : first + step] = outputs.ravel()[: len(some)]
+        return values
+
+    def scores(self, points: Ints) -> Singles:
+        return self.layout.standardised(self.measures(points))
+
+    @property
+    def _n_inputs(self) -> int:
+        point = np.append(self.measures.problem.initial_state, 0)[None]
+        return self.inputs(point, self.scores(point)).shape[1]
+
     @abc.abstractmethod
     def inputs(self, points: Ints, scores: Singles) -> Singles:
         """One row for each point, given its standardised measures."""
 
     @abc.abstractmethod
     def outputs(self, t: int, inputs: Singles) -> Singles: ...
-
-    @abc.abstractmethod
-    def first_weights(self, rng: np.random.Generator) -> tuple[Singles, ...]: ...
-
-    @abc.abstractmethod
-    def rescaled(self, factor: float) -> tuple[Singles, ...]:
-        """The weights that multiply all outputs by a factor."""
-
-    @abc.abstractmethod
-    def moved_to(self, layout: Layout, sample: Sample, rng: np.random.Generator) -> Self:
-        """What to start from on another layout."""
-
-    @abc.abstractmethod
-    def trained(self, sample: Sample, work: float, rng: np.random.Generator) -> tuple[Singles, ...]:
-        """The weights whose outputs match the sample's targets."""

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from agents.learners.auto.fit import Fit
+from agents.learners.auto.fit import Lesson, Regression
 from agents.learners.auto.inputs import Layout, Singles
 from agents.learners.auto.optimiser import Soap
 from agents.learners.auto.paths import PARTY, Sample
@@ -19,7 +19,7 @@ _MOST_PASSES, _FEWEST_STEPS, _ALWAYS_AFFORDED = 20, 30, 80
 _RATE = 0.01
 
 
-class Network(Fit):
+class Network(Regression):
     """Two layers of SiLU units. The period enters the first as a bias, through `measures.clock`.
 
     The first unit of each layer is held at 1, and so carries the next layer's bias.
@@ -57,9 +57,6 @@ class Network(Fit):
         layers[0][n_measures:n_inputs] = layers[0][n_inputs + 3 :] = 0
         return tuple(layer.astype(np.float32) for layer in [*layers, np.zeros((sizes[-1], 1))])
 
-    def rescaled(self, factor: float) -> tuple[Singles, ...]:
-        return *self.weights[:-1], self.weights[-1] * np.float32(min(factor, 1e3))
-
     def moved_to(self, layout: Layout, sample: Sample, rng: np.random.Generator) -> Self:
         """Regress the first layer's sums on the new inputs."""
         points = rng.choice(sample.points[sample.weights > 0], 4000)
@@ -74,7 +71,8 @@ class Network(Fit):
         first[len(solved) - 1] += solved[-1]
         return dataclasses.replace(moved, weights=(first, *self.weights[1:]))
 
-    def trained(self, sample: Sample, work: float, rng: np.random.Generator) -> tuple[Singles, ...]:
+    def trained(self, sample: Sample, lesson: Lesson) -> tuple[Singles, ...]:
+        work, rng = lesson.work, lesson.rng
         count, width = len(sample.periods), sample.points.shape[2]
         scores = self.scores(sample.points.reshape(-1, width)).reshape(count, PARTY, -1)
         targets, weights = sample.targets.astype(np.float32), sample.weights.astype(np.float32)

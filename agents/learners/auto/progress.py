@@ -10,8 +10,9 @@ from agents.learners.auto import schedule
 from agents.learners.auto.afterstates import Afterstates
 from agents.learners.auto.curves import Curves
 from agents.learners.auto.errors import far_errors, near_errors
-from agents.learners.auto.fit import Fit
+from agents.learners.auto.fit import Fit, Lesson
 from agents.learners.auto.inputs import Layout, Measures
+from agents.learners.auto.lines import Lines
 from agents.learners.auto.network import Network
 from agents.learners.auto.paths import Expedition, Sample
 from agents.learners.auto.trial import trial
@@ -20,7 +21,7 @@ from agents.scoring.evaluation import summarise
 from madp_gym.arraytypes import Floats, Ints
 from madp_gym.engine.keys import random_keys
 
-FITS: tuple[type[Fit], ...] = (Network, Curves)
+FITS: tuple[type[Fit], ...] = (Network, Curves, Lines)  # files number them in this order
 
 _STEP_SIZE = 0.5  # whole steps of policy iteration overshoot
 _WORK_PER_PARTY_STEP = 25  # the least that training needs
@@ -28,7 +29,7 @@ _NEW_LAYOUTS, _LAYOUT_POINTS = (0, 2, 5, 10, 20, 35), 8000
 _FAR_ERRORS_FROM, _ROUNDS_TO_PROVE, _FEWEST_ROUNDS = 4, 6, 15
 _CHECKED_PARTIES = 2000
 _TRIAL_SHARE = 0.6
-_TOLERANCE, _MOST_DRIFT = 5e-4, 0.03
+_TOLERANCE, _MOST_DRIFT, _MOST_NOISE = 5e-4, 0.03, 0.02
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Progress:
     def blank(cls, measures: Measures, rng: np.random.Generator) -> Self:
         start = np.append(measures.problem.initial_state, 0)[None]
         layout = Layout.around(measures, start)
-        fits = tuple(kind.blank(measures, layout, rng) for kind in FITS)
+        fits = tuple(kind.blank(measures, layout, rng) for kind in (Network, Curves))
         return cls(fits, fits[0], start[:0, :-1])
 
     def after_round(self, view: Afterstates, round_: int, rng: np.random.Generator) -> Self:
@@ -70,6 +71,7 @@ class Progress:
         view.work = 0
         expedition = Expedition(view, leader, parties, length, rng)
         tracks = expedition.run(memory / 2, self.resume_from)
+        step_work = view.work / (parties * length)
         errors, shared = near_errors(problem, tracks, memory)
         if problem.horizon is None and round_ >= _FAR_ERRORS_FROM:
             network = next(fit for fit in self.fits if isinstance(fit, Network))
@@ -83,13 +85,17 @@ class Progress:
             if round_ in _NEW_LAYOUTS:
                 points = rng.choice(sample.points[sample.weights > 0], _LAYOUT_POINTS)
                 layout = Layout.around(leader.measures, points)
-            fits = tuple(fit.refit(sample, layout or fit.layout, work, rng) for fit in fits)
+            if not round_ and Lines.suits(view, sample, step_work):
+                fits += (Lines.blank(leader.measures, leader.layout, rng),)
+            n_dear = sum(not isinstance(fit, Curves) for fit in fits)
+            lesson = Lesson(view, round_, work / n_dear, step_work, rng)
+            fits = tuple(fit.refit(sample, layout or fit.layout, lesson) for fit in fits)
         progress = dataclasses.replace(
             self,
             fits=fits,
             resume_from=self.resume_from if problem.horizon else expedition.last_states,
             steps=parties * length,
-            step_work=view.work / (parties * length),
+            step_work=step_work,
         )
         if not schedule.has_contest(round_):
             return progress
@@ -123,9 +129,11 @@ class Progress:
         held = trial(view, self.best, starts, keys, steps) if round_ else returns
         # The later fit has seen more, so it wins unless the paths say otherwise.
         best, score = (self.best, held) if _is_behind(returns, held) else (leader, returns)
-        # The network stays in the running, since it gains the most from more paths.
-        others = [fit for fit in self.fits if fit is not leader]
-        others = [fit for fit in others if isinstance(fit, Network) or round_ < _ROUNDS_TO_PROVE]
+        others = [
+            fit
+            for fit, theirs in scored
+            if fit is not leader and (round_ < _ROUNDS_TO_PROVE or _stays_on(fit, theirs, top))
+        ]
         progress = dataclasses.replace(
             self,
             fits=(leader, *others),
@@ -145,7 +153,10 @@ class Progress:
         if view.problem.criterion != "average":
             estimate = float(np.sum(chances * view.menu(0, states, self.best).best_values()))
         resolution = 10 * _TOLERANCE * self.best.scale
-        return Report(summarise(returns), estimate, self.is_improving, resolution)
+        value = summarise(returns)
+        # Surprises are small where the fit is good, so a noisy score is itself a bad sign.
+        is_vague = value.stderr > _MOST_NOISE * max(abs(value.mean), self.best.scale)
+        return Report(value, estimate, self.is_improving, resolution, is_vague)
 
     def has_settled(self, rounds: int) -> bool:
         return self.calm >= 2 and rounds >= _FEWEST_ROUNDS and schedule.has_contest(rounds - 1)
@@ -183,6 +194,11 @@ class Progress:
             calm=saved.count("calm"),
             is_improving=bool(saved.count("is_improving", 1)),
         )
+
+
+def _stays_on(fit: Fit, returns: Floats, top: Floats) -> bool:
+    """The network gains the most from more paths. Lines ignore the targets, and so lose ties."""
+    return isinstance(fit, Network) or (isinstance(fit, Lines) and not _is_behind(returns, top))
 
 
 def _is_behind(returns: Floats, rival: Floats) -> bool:

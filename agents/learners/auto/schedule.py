@@ -6,7 +6,7 @@ import numpy as np
 
 from madp_gym import Problem
 
-FEWEST_PARTIES = 6
+FEWEST_PARTIES, SHORT_HORIZON = 6, 50
 
 _FIRST_WORK, _GROWTH, _MOST_WORK = 3e5, 0.1, 6e6
 _LARGE = 10**6  # pairs of a state and an action, over all periods
@@ -14,7 +14,7 @@ _ROUNDS_PER_CONTEST = 3
 _LONGEST_SPAN, _ENDLESS_MEMORY, _LATE_MEMORY = 400, 20, 10
 _SHORTEST_STRETCH, _LONGEST_STRETCH, _ENOUGH_PARTIES = 64, 256, 100
 _FEWEST_PATHS, _MOST_PATHS = 8, 20_000
-_CONTRAST, _SHORT_HORIZON, _MOST_STRETCH = 10, 50, 4.5
+_CONTRAST, _MOST_STRETCH = 10, 4.5
 _NEGLIGIBLE_DISCOUNT = 0.01
 
 
@@ -62,7 +62,7 @@ def contrast_of(problem: Problem) -> float:
 
     Over a long horizon, values spread far more widely than one decision moves them.
     """
-    stretch = float(np.clip(problem.periods / _SHORT_HORIZON, 1, _MOST_STRETCH))
+    stretch = float(np.clip(problem.periods / SHORT_HORIZON, 1, _MOST_STRETCH))
     return _CONTRAST * stretch**2
 
 

@@ -107,6 +107,58 @@ def test_a_run_cut_short_warns():
         assert AutoADP(shop(horizon=6)).learn(time_limit=0).rounds == 1
 
 
+def test_a_noisy_score_is_doubted_however_close_the_estimate():
+    agent = AutoADP(shop(horizon=6)).learn(700)
+    around = agent.value_of() * np.array([[0.99, 1.01] * 4, [0.2, 1.8] * 4])
+    steady, noisy = (agent._progress.report(agent._view, returns) for returns in around)
+    assert not (steady.is_vague or noisy.disagrees)
+    with pytest.warns(ConvergenceWarning, match="too noisy"):
+        noisy.warn("AutoADP", "")
+
+
+def two_flights(horizon):
+    """Neither flight touches the other, so the value is a sum over the axes."""
+    fares = (0, 1, 8, 2, 5)
+
+    def step(t, state, accepts, event):
+        flight, seats = state.request // 3, list(state)
+        sold = min(accepts * (state.request > 0), seats[flight])
+        seats[flight] -= sold
+        return tuple(seats), sold * fares[state.request]
+
+    return Problem(
+        [Axis("a", range(13), +1), Axis("b", range(9), +1), Axis("request", range(5))],
+        horizon=horizon,
+        actions=2,
+        step=step,
+        noise=[AxisMatrix("request", [0.2, 0.3, 0.1, 0.3, 0.1])],
+        start=(12, 8, 0),
+    )
+
+
+def test_one_round_carries_a_separable_value_through_a_long_horizon(tmp_path):
+    problem = two_flights(120)
+    agent = AutoADP(problem).learn(iterations=1)
+    assert (agent.rounds, agent.fit) == (1, "lines")
+    assert agents.exact_policy_value(agent, problem) == pytest.approx(optimum(problem), rel=1e-5)
+    agent.save(tmp_path / "agent")
+    resumed = agents.load(tmp_path / "agent", problem).learn(iterations=60)
+    assert resumed.rounds > 1
+    np.testing.assert_equal(resumed.snapshot()[1], agent.learn(iterations=60).snapshot()[1])
+
+
+@pytest.mark.parametrize(("horizon", "kind"), [(5, "PostDecision"), (200, "StateAction")])
+def test_outcomes_are_sampled_where_a_path_has_too_many(horizon, kind):
+    def step(t, state, order, demand):
+        return (min(max(state.stock + order - demand, 0), 199),), -abs(state.stock - demand)
+
+    laws = dict.fromkeys(range(100), 0.01)
+    problem = Problem(
+        [Axis("stock", range(200))], horizon=horizon, actions=9, step=step, event=laws
+    )
+    assert type(AutoADP(problem)._view).__name__ == kind
+
+
 def test_a_report_doubts_only_a_clear_and_large_gap():
     value = summarise(np.array([99.0, 101.0] * 50))
     verdicts = [Report(value, estimate, False).disagrees for estimate in (90, 101, 110)]
