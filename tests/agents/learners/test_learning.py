@@ -113,6 +113,7 @@ def test_default_budgets_earn_their_share(instance, solved, label, cls, least):
 
 
 @pytest.mark.parametrize(("cls", "least"), [(KBRL, 75), (API, 75), (FittedMonotoneADP, 99)])
+@pytest.mark.slow
 def test_default_budgets_earn_their_share_on_glycemic_control(instance, solved, cls, least):
     assert percent(cls(instance("G1")).learn(), solved) >= least
 

@@ -108,6 +108,7 @@ def test_the_cost_of_a_level_is_interpolated_on_a_log_scale():
     )
 
 
+@pytest.mark.slow
 def test_the_quick_reproduction(tmp_path):
     assert main(["reproduce", "--quick", "--out", str(tmp_path)]) == 0
     rows = csv.DictReader((tmp_path / "summary.csv").read_text().splitlines())

@@ -99,7 +99,7 @@ def test_the_largest_instance_numbers_its_states_without_overflow(instance):
         ("OptimalStopping-R3", {"horizn": 3}, TypeError, "Did you mean 'horizon'"),
         ("OptimalStopping-R3", {"horizon": -1}, ValueError, "horizon must be"),
         ("OptimalStopping-R3", {"revenue": float("nan")}, ValueError, "revenue must be"),
-        ("OptimalStopping-R3", {"dimensions": 30}, ValueError, "62 bits"),
+        ("OptimalStopping-R3", {"dimensions": 70}, ValueError, "dimensions must be"),
         ("OptimalStopping-R3", {"obs_type": "image"}, ValueError, "unknown obs_type"),
         ("EnergyStorage-S1", {"capacity": 2.5}, ValueError, "capacity must be"),
         ("EnergyStorage-S1", {"rate": 10**4}, MemoryError, "needs .* of memory"),
