@@ -13,6 +13,8 @@ from madp_gym.arraytypes import Floats, Ints
 _MOST_STAGES = 25
 _MOST_FACTORS = 8
 _RIDGE = 1e-6
+# The last fit counts as one point. Else a few paths give wild curves, which take long to unlearn.
+_PRIOR_WEIGHT = 1.0
 _PARTIES_AT_ONCE = 2048
 
 
@@ -78,7 +80,7 @@ def _solve(products: Floats, prior: Singles, signs: Floats) -> Floats:
     from scipy.optimize import nnls  # slow to import
 
     gram, moment = products[:-1, :-1], products[-1, :-1]
-    ridge = _RIDGE * gram[-1, -1] + 1e-12
+    ridge = _RIDGE * gram[-1, -1] + _PRIOR_WEIGHT
     order, n_free = np.argsort(signs != 0, kind="stable"), np.count_nonzero(signs == 0)
     flips = np.where(signs < 0, -1, 1)[order]
     gram = (gram + ridge * np.eye(len(gram)))[np.ix_(order, order)] * np.outer(flips, flips)

@@ -268,4 +268,10 @@ def test_curves_solve_least_squares_within_the_declared_signs():
     rows, signs = np.random.default_rng(0).normal(size=(40, 7)), np.array([1, 0, -1, 1, -1, 0])
     bounds = np.where(signs > 0, 0, -np.inf), np.where(signs < 0, 0, np.inf)
     expected = lsq_linear(rows[:, :-1], rows[:, -1], bounds, method="bvls").x
-    assert _solve(rows.T @ rows, np.zeros(6), signs) == pytest.approx(expected, abs=1e-4)
+    found = _solve(1e6 * rows.T @ rows, np.zeros(6), signs)
+    assert found == pytest.approx(expected, abs=1e-4)
+
+
+def test_curves_stay_tame_on_a_few_points_that_nearly_coincide():
+    rows = np.array([[0.5, 1, 1], [0.499, 1, -1]])  # a ramp, the constant and the target
+    assert np.abs(_solve(rows.T @ rows, np.zeros(2), np.zeros(2))).max() < 1
