@@ -133,6 +133,7 @@ def test_every_agent_copes_with_any_small_model(shape, horizon, seed):
     rewards = rng.normal(size=(n_states, rng.integers(1, 4))) * rng.choice([0, 1, 1e6])
     transitions = rng.dirichlet([0.5] * n_states, rewards.shape)
     layout = {"shape": shape, "monotone": rng.integers(-1, 2, len(shape))}
+    layout["layout"] = "state-first"
     problem = from_arrays(
         rewards, transitions, horizon=horizon, discount=0.8, terminal=rewards[:, 0], **layout
     )

@@ -97,11 +97,16 @@ class Calls(Operations):
                 return result
         writer = self.writer
         callee, place = writer.variable(function), writer.place
-        variables = [self._argument(argument) for argument in arguments]
-        named = [(name, self._argument(argument)) for name, argument in keywords.items()]
+        home = getattr(function.value, "__module__", None) if is_constant(function) else None
+        argument = functools.partial(self._argument, is_option=str(home).startswith("numpy"))
+        variables = [argument(value) for value in arguments]
+        named = [(name, argument(value)) for name, value in keywords.items()]
         return writer.assign(ir.Expr.call(callee, variables, named, place))
 
-    def _argument(self, value: Value) -> Any:
+    def _argument(self, value: Value, *, is_option: bool) -> Any:
+        """To NumPy, text is an option such as `side="right"`, and never a label."""
+        if is_option and is_constant(value, str):
+            return self.writer.assign(ir.Const(str(value.value), self.writer.place))
         if is_constant(value, type):
             value = constant(_DTYPES.get(value.value, value.value))
         return self.writer.variable(self.concrete(value))

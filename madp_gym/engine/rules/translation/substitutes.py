@@ -1,5 +1,6 @@
 """Python for the library functions that numba lacks. It is inlined and checked like a user's."""
 
+import bisect
 import itertools
 import math
 import operator
@@ -61,6 +62,17 @@ def _index(values: Any, wanted: Any) -> int:
     raise ValueError
 
 
+def _bisect(values: Any, wanted: Any, is_right: bool) -> int:
+    low, high = 0, len(values)
+    while low < high:
+        middle = (low + high) // 2
+        if (not wanted < values[middle]) if is_right else (values[middle] < wanted):
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
 def _mapped(function: Any, values: Any) -> Any:
     return (function(value) for value in values)
 
@@ -75,6 +87,8 @@ SUBSTITUTES: dict[Any, Any] = {
     (math.log, 2): _log,
     (math.isclose, 2): _isclose,
     (math.pow, 2): lambda x, y: float(x) ** float(y),
+    (bisect.bisect_left, 2): lambda values, wanted: _bisect(values, wanted, False),
+    (bisect.bisect_right, 2): lambda values, wanted: _bisect(values, wanted, True),
     (divmod, 2): _divmod,
     (itertools.product, 2): lambda xs, ys: ((x, y) for x in xs for y in ys),
     (itertools.product, 3): lambda xs, ys, zs: ((x, y, z) for x in xs for y in ys for z in zs),

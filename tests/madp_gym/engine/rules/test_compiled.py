@@ -1,5 +1,6 @@
 """Compiled rules give what plain Python gives, and take their floats and arrays as data."""
 
+import bisect
 import collections
 import dataclasses
 import enum
@@ -108,7 +109,14 @@ def generators(t, s, a):
     return total + max(range(5), key=lambda k: -abs(k - s.y)) + math.factorial(s.x)
 
 
-@pytest.mark.parametrize("reward", [containers, objects, generators])
+def searches(t, s, a):
+    edges = SETTINGS.table[:, 0]
+    total = np.searchsorted(edges, s.x, side="right") + 10 * np.searchsorted(edges, s.x, "left")
+    total += 100 * bisect.bisect(edges, s.x) + 1000 * bisect.bisect_left(COSTS["by_action"], s.y)
+    return total + 0.1 * bisect.bisect_right((0.5, 1, 4), s.y)
+
+
+@pytest.mark.parametrize("reward", [containers, objects, generators, searches])
 def test_what_people_write_compiles(reward):
     assert_compiles_to_python(reward=reward)
 
