@@ -12,7 +12,7 @@ from madp_gym.engine.listing import Table
 from madp_gym.engine.noise import batches
 from madp_gym.engine.noise.averaging import Averager
 from madp_gym.engine.rules.python import PythonRules
-from madp_gym.engine.table.sweep import TableSweep
+from madp_gym.engine.table.sweep import Layouts, TableSweep
 from madp_gym.errors import ProblemError
 
 
@@ -23,7 +23,7 @@ class TableBackend:
         self.table, self._noise = table, definition.noise
         self._grid, self._n_actions = definition.rules.grid, definition.rules.n_actions
         self._python, self._averager = PythonRules(definition.rules), Averager(definition.noise)
-        self._sweep = TableSweep(definition, table, self._averager, self._find_fault)
+        self._definition, self._layouts = definition, Layouts({}, {})
 
     def feasible(self, t: int, states: Ints) -> Bools:
         return self.table.rewards[self._places(t, states)] != -np.inf
@@ -85,7 +85,9 @@ class TableBackend:
         return rewards, np.bincount(rows, terms, len(pairs)).astype(np.float64)
 
     def sweep(self) -> TableSweep:
-        return self._sweep
+        # Not kept, since a circle of references would hold the table until the next collection.
+        shared = self._definition, self.table, self._averager, self._layouts
+        return TableSweep(*shared, self._find_fault)
 
     def _listed_means(self, noise: int, targets: Ints, table: Floats) -> Floats:
         """A stencil's separable terms have both signs, which an infinite value cannot take."""

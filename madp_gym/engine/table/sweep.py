@@ -38,19 +38,26 @@ class _Block(NamedTuple):
     candidate_rewards: Floats
 
 
+class Layouts(NamedTuple):
+    """What the sweeps of one table have worked out, by period and by the noises of the actions."""
+
+    plans: dict[Any, tuple[list[int], list[_Block]]]
+    blocks: dict[Any, list[_Block]]
+
+
 class TableSweep:
     def __init__(
         self,
         definition: Definition,
         table: Table,
         averager: Averager,
+        layouts: Layouts,
         find_fault: Callable[[int, int, int | None], None],
     ) -> None:
         self._definition, self._table = definition, table
         self._averager, self._find_fault = averager, find_fault
         self._is_reused = (definition.horizon or 0) >= _MANY_SWEEPS * len(table.rewards)
-        self._plans: dict[Any, tuple[list[int], list[_Block]]] = {}
-        self._blocks: dict[Any, list[_Block]] = {}
+        self._plans, self._blocks = layouts
 
     def run(self, t: int, following: Floats, values: Floats, policy: Any, follow: bool) -> None:
         noises, blocks = self._plan(t)

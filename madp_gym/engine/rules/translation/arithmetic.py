@@ -36,9 +36,17 @@ class _Emitter:
         """|value| < limit, for a double."""
         self.fail_if(self.builder.fcmp_unordered(">=", self.llvm("fabs", value), _DOUBLE(limit)))
 
-    def require_within(self, value: Any, low: int, high: int) -> None:
+    def fail_later_if(self, condition: Any) -> None:
+        """At `close_checks`, for a fault that is safe to go on from. Loops then still vectorise."""
+        builder, flag = self.builder, vars(self.builder.function)["has_failed"]
+        builder.store(builder.or_(builder.load(flag), condition), flag)
+
+    def is_outside(self, value: Any, low: int, high: int) -> Any:
         offset = self.builder.sub(value, _WORD(low))
-        self.fail_if(self.builder.icmp_unsigned(">", offset, _WORD(high - low)))
+        return self.builder.icmp_unsigned(">", offset, _WORD(high - low))
+
+    def require_within(self, value: Any, low: int, high: int) -> None:
+        self.fail_if(self.is_outside(value, low, high))
 
     def llvm(self, name: str, *values: Any) -> Any:
         signature = ir.FunctionType(_DOUBLE, [_DOUBLE] * len(values))
@@ -95,6 +103,26 @@ class _Emitter:
         return builder.load(result)
 
 
+@on_values
+def open_checks(typing: Any) -> Any:
+    """Begins every translated function."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vars(builder.function)["has_failed"] = cgutils.alloca_once_value(builder, cgutils.false_bit)
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
+@on_values
+def close_checks(typing: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _Emitter(context, builder).fail_if(builder.load(vars(builder.function)["has_failed"]))
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
 def delegated(typing: Any, function: Any, *kinds: Any) -> Any:
     """numba's own operation, for tuples, lists and arrays."""
     typed = typing.resolve_value_type(function)
@@ -148,9 +176,8 @@ def binary(operation: Any, are_numpy: tuple[bool, bool], exponent: int | None, o
                 is_sum = operation is operator.add
                 emitter.fail_if(builder.and_(*values) if is_sum else cgutils.true_bit)
             for value, kind in pairs if is_whole and is_float else ():
-                emitter.require_within(
-                    context.cast(builder, value, kind, types.int64), -(2**53), 2**53
-                )
+                whole = context.cast(builder, value, kind, types.int64)
+                emitter.fail_later_if(emitter.is_outside(whole, -(2**53), 2**53))
             one, two = (context.cast(builder, value, kind, wide) for value, kind in pairs)
             if is_float and operation is operator.pow:
                 return emitter.power(one, two, exponent)

@@ -12,6 +12,7 @@ import numba
 from numba.core import compiler, compiler_machinery, ir, ir_utils, untyped_passes
 
 from madp_gym.engine.native.jit import NO_WRAPPERS
+from madp_gym.engine.rules.translation import arithmetic
 from madp_gym.engine.rules.translation.inlining import Inliner
 from madp_gym.engine.rules.translation.program import Program
 from madp_gym.engine.rules.translation.substitutes import SUBSTITUTES
@@ -71,6 +72,7 @@ def translated(program: Program, root: str, names: Sequence[str]) -> Callable[[A
         argument = writer.assign(
             ir.Arg("argument", 0, place), writer.scope.define("argument", place)
         )
+        writer.call(arithmetic.open_checks)
         # Rules that always fail have no return of their own, from which to tell the result's type.
         never = writer.call(operator.not_, constant(True))
         with writer.when(never):
@@ -81,6 +83,7 @@ def translated(program: Program, root: str, names: Sequence[str]) -> Callable[[A
         except Untranslatable as obstacle:
             where = _shown(writer.place.filename, writer.place.line)
             raise Untranslatable(f"{obstacle}{where}") from None
+        writer.call(arithmetic.close_checks)
         writer.add(ir.Return(result, place))
         return writer.blocks
 
