@@ -1,6 +1,6 @@
-"""Five problems from other fields, written after AutoADP's defaults were fixed.
+"""Five problems from other fields, each small enough to solve exactly.
 
-Each is small enough to solve exactly. Keep them out of any tuning, or they test nothing.
+AutoADP was tuned on none but `pension`. Keep the others out of any tuning, or they test nothing.
 """
 
 import itertools

@@ -1,4 +1,4 @@
-"""Five problems that differ from our applications in criterion and shape, each solved exactly."""
+"""Problems that differ from our applications in criterion and shape, each solved exactly."""
 
 import itertools
 import math
@@ -141,4 +141,24 @@ def pig() -> Problem:
     )
 
 
-VARIED = {build.__name__: build for build in (epidemic, fishery, reservoirs, sensors, pig)}
+def maze() -> Problem:
+    """Cross a slippery floor, around two long walls."""
+
+    def step(t: int, state: Any, heading: int, slip: int) -> Any:
+        across, up = [(0, 1), (1, 0), (0, -1), (-1, 0)][(heading + slip) % 4]
+        x, y = min(max(state.x + across, 0), 29), min(max(state.y + up, 0), 29)
+        if (x == 10 and y < 24) or (x == 20 and y > 5):
+            x, y = state
+        return (x, y), 1.0, (x, y) == (29, 29)
+
+    return Problem(
+        [Axis("x", range(30)), Axis("y", range(30))],
+        horizon=None,
+        actions=4,
+        event={0: 0.8, 1: 0.1, 3: 0.1},
+        step=step,
+        minimize=True,
+    )
+
+
+VARIED = {build.__name__: build for build in (epidemic, fishery, reservoirs, sensors, pig, maze)}
