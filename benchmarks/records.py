@@ -18,7 +18,7 @@ import agents
 from benchmarks.fresh import FRESH
 from benchmarks.harness import instance
 from benchmarks.varied import VARIED
-from madp_gym import Problem, make_problem
+from madp_gym import EndlessEpisodeError, Problem, make_problem
 
 _EXAMPLES = Path(__file__).parents[1] / "examples"
 _MOST_SCORED_EXACTLY = 5 * 10**7  # pairs of a state and an action, over all periods
@@ -87,7 +87,10 @@ def score(agent: Any) -> tuple[float, float]:
     problem = agent.problem
     pairs = problem.grid.size * problem.periods * problem.n_actions
     if problem.has_kernel and pairs * (1 if problem.horizon else 10) <= _MOST_SCORED_EXACTLY:
-        return agents.exact_policy_value(agent, problem), 0.0
+        try:
+            return agents.exact_policy_value(agent, problem), 0.0
+        except EndlessEpisodeError:
+            return -math.inf, 0.0
     value = agent.report().value
     return value.mean, value.stderr
 
