@@ -12,7 +12,6 @@ from agents.files.saved_arrays import Saved
 from agents.files.zip_format import LoadError
 from agents.learners.auto import schedule
 from agents.learners.auto.afterstates import afterstates_of
-from agents.learners.auto.blas import one_thread
 from agents.learners.auto.inputs import Features, Measures
 from agents.learners.auto.progress import Progress
 from agents.learners.auto.trial import trial
@@ -23,6 +22,7 @@ from agents.training import Callbacks
 from madp_gym import Problem
 from madp_gym.arguments import brief, number
 from madp_gym.arraytypes import Floats, Ints
+from madp_gym.engine.blas import one_blas_thread
 from madp_gym.engine.keys import random_keys
 
 _WORK_PER_TIMESTEP = 50
@@ -124,7 +124,7 @@ class AutoADP(InRounds):
             )
             keys = random_keys(np.random.default_rng([self.seed, self.rounds, 1]), count)
             starts = self.problem.dynamics.sample_starts(keys)
-            with one_thread():
+            with one_blas_thread():
                 returns = trial(self._view, progress.best, starts, keys, steps)
                 report = progress.report(self._view, returns)
             self._report = progress, report
@@ -168,7 +168,7 @@ class AutoADP(InRounds):
         return max(self._cost_of(self.rounds), int(least))
 
     def _round(self, rng: np.random.Generator) -> None:
-        with one_thread():
+        with one_blas_thread():
             self._progress = self._progress.after_round(self._view, self.rounds, rng)
 
     def _greedy(self, t: int, states: Ints) -> Ints:
@@ -179,7 +179,7 @@ class AutoADP(InRounds):
 
     def _best(self, t: int, states: Ints) -> tuple[Floats, Ints]:
         values, actions = np.empty(len(states)), np.empty(len(states), np.int64)
-        with one_thread():
+        with one_blas_thread():
             for first in range(0, len(states), _STATES_AT_ONCE):
                 some = slice(first, first + _STATES_AT_ONCE)
                 menu = self._view.menu(t, states[some], self._progress.best)
@@ -187,7 +187,7 @@ class AutoADP(InRounds):
         return values, actions
 
     def _action_values(self, t: int, states: Ints, actions: Ints) -> Floats:
-        with one_thread():
+        with one_blas_thread():
             return self._view.action_values(t, states, actions, self._progress.best)
 
     def _feature_probes(self) -> Floats:

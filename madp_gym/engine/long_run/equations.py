@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from madp_gym.arraytypes import Bools, Floats, Ints
+from madp_gym.engine.blas import one_blas_thread
 from madp_gym.engine.long_run.bellman import largest
-from madp_gym.engine.long_run.blas import one_blas_thread
 from madp_gym.engine.long_run.chain import Chain, is_small
 from madp_gym.engine.long_run.factoring import Factoring, Solver, dense_solver
 
